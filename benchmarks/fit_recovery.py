@@ -16,10 +16,10 @@ import numpy as np
 
 import mpibloch
 from benchmarks.cases import CASES, Case
-from mpibloch.analysis.experiment.fitting.report import PatternFit
 from mpibloch.arrays import Floats
 from mpibloch.bloch.geometry import Geometry
 from mpibloch.job.reader import read_job
+from mpibloch.studies.fitting.report import PatternFit
 
 IRON = "Fe two-beam, 20 nm"
 CRYSTALS = [IRON, IRON, "Fe [001], 50 nm", "GaN (polar), 200 kV, 60 nm", "FePt two-beam, 40 nm", *[IRON] * 5]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.parallel.dispatch import Dispatcher
-from mpibloch.parallel.loop import IDLE_POLL, LEADER_POLL
+from mpibloch.running.loop import IDLE_POLL, LEADER_POLL
 
 # What it assumes of the machine, in seconds.
 LATENCY = 50e-6  # of a message, each way

@@ -10,12 +10,12 @@ from mpibloch.errors import InputError, RunError
 from mpibloch.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from mpibloch.analysis.alchemi import alchemi
     from mpibloch.analysis.emcd import emcd
-    from mpibloch.analysis.experiment.api import converge, export, fit, optimize, sites, spectrum
-    from mpibloch.analysis.plots import plot
-    from mpibloch.api import run
+    from mpibloch.api.experiment import converge, export, fit, optimize, sites, spectrum
+    from mpibloch.api.running import run
+    from mpibloch.plots import plot
     from mpibloch.results.result import Result, load
+    from mpibloch.studies.alchemi import alchemi
 
 __all__ = [
     "InputError",
@@ -37,14 +37,14 @@ __all__ = [
 
 # Loaded on first use, so that the command line can limit BLAS's threads before NumPy starts them.
 _HOMES = {
-    "run": "mpibloch.api",
+    "run": "mpibloch.api.running",
     "load": "mpibloch.results.result",
-    "alchemi": "mpibloch.analysis.alchemi",
+    "alchemi": "mpibloch.studies.alchemi",
     "emcd": "mpibloch.analysis.emcd",
-    "plot": "mpibloch.analysis.plots",
+    "plot": "mpibloch.plots",
     "Result": "mpibloch.results.result",
     **dict.fromkeys(
-        ("converge", "export", "fit", "optimize", "sites", "spectrum"), "mpibloch.analysis.experiment.api"
+        ("converge", "export", "fit", "optimize", "sites", "spectrum"), "mpibloch.api.experiment"
     ),
 }
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from PIL import Image
 
 from mpibloch.analysis.emcd import emcd
-from mpibloch.analysis.plots.panels import axis_of, bragg_spots, draw_map, label_spots, other_unit
-from mpibloch.analysis.plots.style import Scale, colour_bar, colour_scale, picture
 from mpibloch.arrays import Floats
 from mpibloch.paper.figures import TRUE_RATIO
+from mpibloch.plots.panels import axis_of, bragg_spots, draw_map, label_spots, other_unit
+from mpibloch.plots.style import Scale, colour_bar, colour_scale, picture
 from mpibloch.results.result import Result, job_of, load
 
 HERE = Path(__file__).parent

@@ -1,1 +1,1 @@
-"""What follows from a result: EMCD maps, sum rules, plans and plots."""
+"""What needs only a result: EMCD maps, sites, spectra and sum rules."""

@@ -15,9 +15,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpibloch.analysis.outputs import check_folder, drafted
 from mpibloch.arrays import Floats, Integers
 from mpibloch.errors import InputError
+from mpibloch.formats.outputs import check_folder, drafted
 from mpibloch.results.result import AXES, Result, read_result, unfinished_note
 from mpibloch.version import VERSION
 

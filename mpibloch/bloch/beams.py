@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpibloch import limits
 from mpibloch.arrays import Floats, Integers, Numbers
 from mpibloch.bloch.geometry import Geometry
 from mpibloch.constants import wavenumber
 from mpibloch.crystal.potential import Potential
 from mpibloch.errors import InputError
-from mpibloch.job import limits
 from mpibloch.job.model import Job
 from mpibloch.kernels import beams as kernel
 

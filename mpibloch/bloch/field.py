@@ -13,7 +13,7 @@ from mpibloch.arrays import Floats, Numbers
 from mpibloch.bloch.beams import BeamChooser, Beams
 from mpibloch.bloch.geometry import Geometry
 from mpibloch.bloch.matrix import StructureMatrix
-from mpibloch.crystal.lattice import Cell
+from mpibloch.crystal.cell import Cell
 from mpibloch.crystal.potential import Potential
 from mpibloch.job.model import Job
 from mpibloch.kernels import eigen

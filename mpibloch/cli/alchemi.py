@@ -27,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from mpibloch.analysis.alchemi import site_fractions
     from mpibloch.job.reader import read_job
+    from mpibloch.studies.alchemi import site_fractions
 
     job = read_job(arguments.job, arguments.overrides)
     found = site_fractions(job, arguments.yields, arguments.dopant, arguments.sites)

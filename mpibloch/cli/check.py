@@ -6,17 +6,17 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from mpibloch.analysis.description import describe, format_description
-from mpibloch.analysis.plots import check_picture_path
 from mpibloch.cli.options import add_overrides
 from mpibloch.engine.cost import memory_bytes
 from mpibloch.engine.estimate import estimate
 from mpibloch.engine.layout import Layout
 from mpibloch.engine.problem import Problem
+from mpibloch.job.description import describe, format_description
 from mpibloch.job.reader import read_job
-from mpibloch.parallel.progress import duration_text
-from mpibloch.parallel.resources import size_text
-from mpibloch.results.schema import file_bytes
+from mpibloch.plots import check_picture_path
+from mpibloch.running.progress import duration_text
+from mpibloch.running.resources import size_text
+from mpibloch.running.schema import file_bytes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +38,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if not arguments.json:
         print(format_description(description), flush=True)
     if arguments.plot:
-        from mpibloch.analysis.setup_figure import draw_setup
+        from mpibloch.plots.setup import draw_setup
 
         draw_setup(job, arguments.plot)
     cost = _cost(Problem.of(job))

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     from mpibloch.analysis.emcd import check_output, emcd
-    from mpibloch.analysis.plots import check_picture_path, plot
+    from mpibloch.plots import check_picture_path, plot
     from mpibloch.results.result import read_result
 
     if launched_rank():

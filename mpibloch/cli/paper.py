@@ -39,9 +39,9 @@ def execute(arguments: argparse.Namespace) -> int:
     from mpibloch.paper.folder import Folder
     from mpibloch.paper.runs import compute
     from mpibloch.parallel.launch import world
-    from mpibloch.parallel.loop import Timing
-    from mpibloch.parallel.runner import Options
     from mpibloch.parallel.team import Team
+    from mpibloch.running.loop import Timing
+    from mpibloch.running.runner import Options
 
     team = Team(world(whole_allocation=True))
     stop.listen()  # again, as an MPI library may have set handlers of its own

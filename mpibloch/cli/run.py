@@ -47,9 +47,9 @@ def execute(arguments: argparse.Namespace) -> int:
     deadline = time.monotonic() + (arguments.max_time or math.inf)
 
     from mpibloch.parallel.launch import world
-    from mpibloch.parallel.loop import Timing
-    from mpibloch.parallel.runner import Options, run_job
     from mpibloch.parallel.team import Team
+    from mpibloch.running.loop import Timing
+    from mpibloch.running.runner import Options, run_job
 
     comm = world(whole_allocation=True)
     stop.listen()  # again, as an MPI library may have set handlers of its own
@@ -81,7 +81,7 @@ def _paths(arguments: argparse.Namespace) -> tuple[Path, Path]:
     if output.exists() and job.exists() and output.samefile(job):
         raise InputError(f"{output}: the output would replace the job file")
     if arguments.plot:
-        from mpibloch.analysis.plots import check_picture_path
+        from mpibloch.plots import check_picture_path
 
         check_picture_path(arguments.plot)
     return job, output
@@ -97,7 +97,7 @@ def _read(path: Path, overrides: list[str]) -> "Job":
 
 
 def _draw(result: Path, picture: Path) -> None:
-    from mpibloch.analysis.plots import plot
+    from mpibloch.plots import plot
     from mpibloch.results.result import read_result
 
     plot([read_result(result)], picture)

@@ -45,9 +45,9 @@ def add_output(parser: argparse.ArgumentParser, quantities: str, required: bool 
 
 def call(name: str, arguments: argparse.Namespace, report: Callable[[Any], str] = str) -> Any:
     """Calls the function of this name with the options given, which have its arguments' names, and prints."""
-    from mpibloch.analysis.experiment import api
-    from mpibloch.analysis.experiment.source import Overridden
+    from mpibloch.api import experiment as api
     from mpibloch.parallel.launch import world
+    from mpibloch.studies.source import Overridden
 
     given = {key: value for key, value in vars(arguments).items() if value is not None and key != "command"}
     source = Overridden(given.pop("source"), given.pop("overrides"))

@@ -1,101 +1,162 @@
-"""The cell's metric, and distances between atoms across its faces."""
+"""The primitive cell, with its origin on a centre of symmetry where there is one.
 
-import itertools
-import math
-from collections.abc import Sequence
+A supercell thus costs what its primitive cell does, and a centred crystal has a real structure matrix.
+"""
 
-import gemmi
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import permutations
+
 import numpy as np
+from scipy.spatial import KDTree
 
 from mpibloch.arrays import Floats, Integers
 from mpibloch.crystal.structure import Structure
-from mpibloch.errors import InputError
 
-LENGTHS = (1.0, 2000.0)  # Å
-OVERLAP = 0.5  # Å; the shortest bond, in H₂, is 0.74 Å
-SAME_SITE = 0.02  # Å
-FULL = 1.011  # published occupancies are rounded: 0.67 + 0.34
-
-
-def lattice_of(cell: Sequence[float]) -> Floats:
-    """Rows a, b, c from three lengths and three angles in degrees, with a along x and b in the xy plane."""
-    stated = " ".join(f"{value:g}" for value in cell)
-    if not all(LENGTHS[0] <= length <= LENGTHS[1] for length in cell[:3]):
-        raise InputError(f"impossible cell {stated}: lengths must be {LENGTHS[0]:g} to {LENGTHS[1]:g} Å")
-    if not all(0 < angle < 180 for angle in cell[3:]) or max(cell[3:]) < math.pi:
-        raise InputError(f"impossible cell {stated}: angles are in degrees, between 0 and 180")
-    exact = {60.0: 0.5, 90.0: 0.0, 120.0: -0.5}
-    alpha, beta, gamma = (exact.get(angle, math.cos(math.radians(angle))) for angle in cell[3:])
-    squared_volume = 1 - alpha**2 - beta**2 - gamma**2 + 2 * alpha * beta * gamma
-    if squared_volume < 1e-6:
-        raise InputError(f"impossible cell {stated}: these angles enclose no volume")
-    sine = math.sqrt(1 - gamma**2)
-    third = [beta, (alpha - beta * gamma) / sine, math.sqrt(squared_volume) / sine]
-    lattice = np.array([[1, 0, 0], [gamma, sine, 0], third]) * np.array(cell[:3], dtype=float)[:, None]
-    if np.linalg.norm(np.linalg.inv(lattice), axis=0).max() > 1 / 0.1:
-        raise InputError(f"impossible cell {stated}: it is less than 0.1 Å thick")
-    return np.asarray(lattice, dtype=float)
+# In Å. Centring must be found in coordinates typed to four decimals. A point operation is used only
+# to save time, so it must hold too well to change a result.
+TRANSLATION_TOLERANCE = 3e-3
+OPERATION_TOLERANCE = 1e-6
 
 
-def cell_of(lattice: Floats) -> list[float]:
-    """Lengths and angles, rounded so that a right angle is 90 exactly."""
-    lengths = np.linalg.norm(lattice, axis=1)
-    unit = lattice / lengths[:, None]
-    cosines = np.clip([unit[1] @ unit[2], unit[0] @ unit[2], unit[0] @ unit[1]], -1, 1)
-    return [round(float(value), 10) for value in (*lengths, *np.degrees(np.arccos(cosines)))]
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """All in the crystal's Cartesian frame."""
 
+    lattice: Floats
+    origin: Floats
+    positions: Floats  # [atom, 3], from the origin
+    elements: tuple[str, ...]
+    occupancies: Floats
+    displacements: Floats  # [atom, 3, 3]
+    centrosymmetric: bool = False
 
-def neighbours(lattice: Floats, positions: Floats, reach: float, count: int) -> tuple[Floats, Integers]:
-    """Distances to, and indices of, each atom's nearest `count` others within `reach`; inf where none."""
-    from scipy.spatial import KDTree
+    @classmethod
+    def of(cls, structure: Structure) -> "Cell":
+        sites = [site for site in structure.sites if site.occupancy > 0]
+        cell = cls(
+            _shortened(structure.lattice),
+            np.zeros(3),
+            np.array([site.position for site in sites]) @ structure.lattice,
+            tuple(site.element for site in sites),
+            np.array([site.occupancy for site in sites]),
+            np.array([np.zeros((3, 3)) if s.displacement is None else s.displacement for s in sites]),
+        )
+        while (smaller := cell._reduced()) is not None:
+            cell = smaller
+        shift = cell.shift_for(-np.eye(3))
+        if shift is None:
+            return cell
+        return replace(cell, origin=shift / 2, positions=cell.positions - shift / 2, centrosymmetric=True)
 
-    inside = positions % 1
-    margins = reach * np.linalg.norm(np.linalg.inv(lattice), axis=0)
-    points, owners = [inside], [np.arange(len(inside))]
-    spans = np.minimum(np.ceil(margins).astype(int), 2)
-    for shift in itertools.product(*(range(-span, span + 1) for span in spans)):
-        if any(shift):
-            near = np.flatnonzero((abs(inside + shift - 0.5) < 0.5 + margins).all(axis=1))
-            points.append(inside[near] + shift)
-            owners.append(near)
-    tree = KDTree(np.concatenate(points) @ lattice)
-    distances, found = tree.query(inside @ lattice, count + 1, distance_upper_bound=reach)
-    distances[found == owners[0][:, None]] = np.inf
-    return distances, np.concatenate([*owners, [0]])[found]
+    @cached_property
+    def inverse(self) -> Floats:
+        """Cartesian @ inverse is fractional."""
+        return np.asarray(np.linalg.inv(self.lattice), dtype=float)
 
+    @property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.lattice)))
 
-def check_overlaps(structure: Structure) -> None:
-    """Atoms may share or split a site only while their occupancies add up to one or less."""
-    sites = structure.sites
-    positions = np.array([site.position for site in sites])
-    occupancy = np.array([site.occupancy for site in sites])
-    distances, others = neighbours(structure.lattice, positions, OVERLAP, 24)
-    shared = occupancy + (occupancy[others] * (distances < SAME_SITE)).sum(axis=1)
-    clash = np.isfinite(distances) & (occupancy[:, None] + occupancy[others] > FULL)
-    for i in np.flatnonzero((shared > FULL) | clash.any(axis=1))[:1]:
-        place = ", ".join(f"{x:.4g}" for x in positions[i])
-        if shared[i] > FULL:
-            labels = dict.fromkeys(sites[j].label for j in (i, *others[i][distances[i] < SAME_SITE]))
-            raise InputError(
-                f"atoms overlap: the occupancy of {' and '.join(labels)} at ({place}) adds up to "
-                f"{shared[i]:.4g}, above one"
-            )
-        j = clash[i].argmax()
-        raise InputError(
-            f"atoms overlap: {sites[i].label} at ({place}) is {distances[i, j]:.2f} Å from "
-            f"{sites[others[i, j]].label}"
+    def shift_for(self, rotation: Floats) -> Floats | None:
+        """τ such that r → rotation r + τ is a symmetry of the potential, if there is one."""
+        images = self.lattice @ rotation.T @ self.inverse
+        if np.abs((images - np.rint(images)) @ self.lattice).max() > OPERATION_TOLERANCE:
+            return None
+        fitting = (s for s in self._candidates(rotation) if self._maps(rotation, s, OPERATION_TOLERANCE))
+        return next(fitting, None)
+
+    def representatives(self, positions: Floats, tags: Integers | None = None) -> Integers:
+        """For each position, the first that has its tag and lies a lattice vector away."""
+        points = self._points(positions, np.zeros(len(positions), np.int64) if tags is None else tags)
+        tree = KDTree(points, boxsize=self._box)
+        first = np.full(len(points), -1)
+        for atom, point in enumerate(points):
+            if first[atom] < 0:
+                first[tree.query_ball_point(point, 2 * TRANSLATION_TOLERANCE)] = atom
+        return first
+
+    @cached_property
+    def _kinds(self) -> Integers:
+        numbers = np.unique(self.elements, return_inverse=True)[1]
+        traits = np.c_[numbers, self.occupancies, np.trace(self.displacements, axis1=1, axis2=2)]
+        return np.unique(traits.round(6), axis=0, return_inverse=True)[1].ravel()
+
+    @cached_property
+    def _box(self) -> Floats:
+        return np.append(np.linalg.norm(self.lattice, axis=1), 0)  # the fourth axis is not periodic
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._points(self.positions, self._kinds), boxsize=self._box)
+
+    def _points(self, positions: Floats, tags: Integers) -> Floats:
+        lengths = self._box[:3]
+        return np.asarray(np.c_[(positions @ self.inverse % 1 * lengths) % lengths, tags])
+
+    def _candidates(self, rotation: Floats) -> Iterator[Floats]:
+        rarest = self.positions[self._kinds == np.bincount(self._kinds).argmin()]
+        return iter(rarest - rotation @ rarest[0])
+
+    def _maps(self, rotation: Floats, shift: Floats, tolerance: float) -> bool:
+        for atoms in slice(None, None, len(self.positions) // 8 + 1), slice(None):  # most fail on a few
+            images = self._points(self.positions[atoms] @ rotation.T + shift, self._kinds[atoms])
+            distances, partners = self._tree.query(images, distance_upper_bound=tolerance)
+            if not np.isfinite(distances).all():
+                return False
+        turned = rotation @ self.displacements @ rotation.T
+        return bool(np.allclose(turned, self.displacements[partners], rtol=0, atol=1e-7))
+
+    def _reduced(self) -> "Cell | None":
+        """The cell after one more pure translation has joined the lattice."""
+        multiple = int(np.gcd.reduce(np.bincount(self._kinds)))  # a translation's order divides this
+        for shift in self._candidates(np.eye(3)):
+            steps = np.rint(shift @ self.inverse * multiple).astype(np.int64)
+            exact = steps @ self.lattice / multiple
+            if not (steps % multiple).any() or np.linalg.norm(exact - shift) > TRANSLATION_TOLERANCE:
+                continue
+            if self._maps(np.eye(3), exact, TRANSLATION_TOLERANCE):
+                basis = _integer_basis(np.vstack([multiple * np.eye(3, dtype=np.int64), steps % multiple]))
+                return self._on_lattice(_shortened(basis @ self.lattice / multiple))
+        return None
+
+    def _on_lattice(self, lattice: Floats) -> "Cell":
+        cell = replace(self, lattice=lattice)
+        tensors = np.c_[self._kinds, self.displacements.reshape(-1, 9).round(5)]
+        first = cell.representatives(
+            self.positions, np.unique(tensors, axis=0, return_inverse=True)[1].ravel()
+        )
+        kept, copies = np.unique(first, return_counts=True)
+        return replace(
+            cell,
+            positions=self.positions[kept],
+            elements=tuple(self.elements[atom] for atom in kept),
+            occupancies=self.occupancies[kept] * copies / round(self.volume / cell.volume),
+            displacements=self.displacements[kept],
         )
 
 
-def closest_contact(structure: Structure) -> tuple[float, str]:
-    """The smallest ratio of a distance to the sum of covalent radii, among atoms that must coexist."""
-    sites = [site for site in structure.sites if site.occupancy > 0.75 and site.element != "H"]
-    if not sites:
-        return math.inf, ""
-    radii = np.array([gemmi.Element(site.element).covalent_r for site in sites])
-    distances, others = neighbours(structure.lattice, np.array([site.position for site in sites]), 2.5, 6)
-    ratios = distances / (radii[:, None] + radii[others])
-    i, j = np.unravel_index(ratios.argmin(), ratios.shape)
-    return float(
-        ratios[i, j]
-    ), f"{sites[i].label} is {distances[i, j]:.2f} Å from {sites[others[i, j]].label}"
+def _integer_basis(rows: Integers) -> Integers:
+    """Three rows that span the same lattice, by Euclid's algorithm on each column."""
+    rows = rows.copy()
+    for column in range(3):
+        for other in range(column + 1, len(rows)):
+            while rows[other, column]:
+                rows[column] -= rows[column, column] // rows[other, column] * rows[other]
+                rows[[column, other]] = rows[[other, column]]
+    return rows[:3]
+
+
+def _shortened(lattice: Floats) -> Floats:
+    """A basis of the same lattice in which no vector gets shorter by adding another."""
+    lattice = lattice.copy()
+    changed = True
+    while changed:
+        changed = False
+        for i, j in permutations(range(3), 2):
+            overlap = lattice[i] @ lattice[j] / (lattice[j] @ lattice[j])
+            if abs(overlap) > 0.5 + 1e-9:
+                lattice[i] -= round(overlap) * lattice[j]
+                changed = True
+    return lattice

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpibloch.crystal.cell import SAME_SITE, neighbours
+from mpibloch.crystal.metric import SAME_SITE, neighbours
 from mpibloch.crystal.structure import Structure
 from mpibloch.crystal.symmetry import cartesian
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Numbers
 from mpibloch.constants import lorentz_factor
-from mpibloch.crystal.lattice import Cell
+from mpibloch.crystal.cell import Cell
 from mpibloch.crystal.scattering import gaussians
 from mpibloch.job.model import Crystal
 

@@ -10,7 +10,7 @@ import gemmi
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.crystal.cell import check_overlaps, closest_contact
+from mpibloch.crystal.metric import check_overlaps, closest_contact
 from mpibloch.crystal.structure import Structure
 from mpibloch.crystal.symmetry import Operations, expand
 from mpibloch.errors import InputError

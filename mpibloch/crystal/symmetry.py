@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.crystal.cell import SAME_SITE, cell_of, lattice_of
+from mpibloch.crystal.metric import SAME_SITE, cell_of, lattice_of
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.errors import InputError
 

@@ -9,7 +9,7 @@ from mpibloch.arrays import Floats, Integers
 from mpibloch.bloch.field import FieldSolver
 from mpibloch.bloch.geometry import Geometry
 from mpibloch.bloch.mirrors import Mirror, find_mirrors
-from mpibloch.crystal.lattice import Cell
+from mpibloch.crystal.cell import Cell
 from mpibloch.inelastic.transitions import SiteGroup, Transition, site_groups, transitions
 from mpibloch.job.model import Job, Plane
 

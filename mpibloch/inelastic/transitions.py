@@ -8,7 +8,7 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.bloch.geometry import Geometry
 from mpibloch.constants import BOHR_RADIUS, lorentz_factor, wavenumber
-from mpibloch.crystal.lattice import OPERATION_TOLERANCE, Cell
+from mpibloch.crystal.cell import OPERATION_TOLERANCE, Cell
 from mpibloch.crystal.structure import Site
 from mpibloch.inelastic.channels import FormFactor, Line, pack
 from mpibloch.inelastic.dipole import dipole_lines

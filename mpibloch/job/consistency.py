@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.constants import wavenumber
 from mpibloch.crystal.structure import Structure
-from mpibloch.job import limits
 from mpibloch.job.crystal_keys import listing
 from mpibloch.job.model import Beam, Detector, Edge, Magnetism, Plane, Reflections, Sample
-from mpibloch.job.table import Table
+from mpibloch.job.section import Table
 
 
 def check_loss(table: Table, edge: Edge, beam: Beam, edx: bool) -> bool:

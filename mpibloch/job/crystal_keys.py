@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mpibloch.crystal.cell import closest_contact
+from mpibloch import limits
 from mpibloch.crystal.equivalence import MAX_ATOMS, with_rotations
+from mpibloch.crystal.metric import closest_contact
 from mpibloch.crystal.scattering import is_tabulated
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.errors import InputError
-from mpibloch.job import limits, values
+from mpibloch.job import values
 from mpibloch.job.model import Crystal
+from mpibloch.job.section import Table, shown
 from mpibloch.job.structure_keys import b_factor, read_cell, site_keys
-from mpibloch.job.table import Table, shown
 
 _IMPLAUSIBLE = 0.6  # of the sum of covalent radii
 

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from mpibloch import limits
 from mpibloch.crystal.structure import Structure
 from mpibloch.errors import InputError
-from mpibloch.job import limits, values
+from mpibloch.job import values
 from mpibloch.job.crystal_keys import label_or_element, listing
 from mpibloch.job.model import Edge
+from mpibloch.job.section import REQUIRED, Table, shown
 from mpibloch.job.spectrum_keys import read_spectra, spectrum_keys
 from mpibloch.job.structure_keys import element
-from mpibloch.job.table import REQUIRED, Table, shown
 
 _SUBSHELLS = {"L": 3, "M": 5, "N": 7, "O": 5}
 _SHELLS = ("K", *(f"{letter}{i + 1}" for letter, count in _SUBSHELLS.items() for i in range(count)))

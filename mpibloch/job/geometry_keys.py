@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.constants import wavenumber
 from mpibloch.errors import InputError
-from mpibloch.job import limits, values
-from mpibloch.job.axes import direction_indices, plane_indices, take_axis
+from mpibloch.job import values
+from mpibloch.job.axis_keys import direction_indices, plane_indices, take_axis
 from mpibloch.job.model import Beam, Detector, Plane, Reflections, Sample
-from mpibloch.job.table import REQUIRED, Table, shown
+from mpibloch.job.section import REQUIRED, Table, shown
 
 _semi_angle = values.between(0, limits.SEMI_ANGLE_MRAD, "mrad")
 _CONDITIONS = {"two-beam": -0.5, "three-beam": 0.0}  # tilt.x in g

@@ -5,12 +5,13 @@ from dataclasses import asdict
 
 import numpy as np
 
+from mpibloch import limits
 from mpibloch.crystal.structure import Structure
 from mpibloch.errors import InputError
-from mpibloch.job import limits, values
+from mpibloch.job import values
 from mpibloch.job.crystal_keys import label_or_element
 from mpibloch.job.model import Magnetism, Moment
-from mpibloch.job.table import REQUIRED, Table, shown
+from mpibloch.job.section import REQUIRED, Table, shown
 
 # docs/job.md gives the sources.
 _METALS = {

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from mpibloch.job import limits, values
+from mpibloch import limits
+from mpibloch.job import values
 from mpibloch.job.model import Method, Model
-from mpibloch.job.table import Table
+from mpibloch.job.section import Table
 
 # key: parser, default, the methods that use it
 _SETTINGS: dict[str, tuple[values.Parser, Any, tuple[str, ...]]] = {

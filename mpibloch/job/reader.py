@@ -11,12 +11,12 @@ from mpibloch.job.canonical import to_toml
 from mpibloch.job.crystal_keys import read_crystal, turned_by_symmetry
 from mpibloch.job.edge_keys import read_edges
 from mpibloch.job.geometry_keys import read_beam, read_detector, read_reflections, read_sample
+from mpibloch.job.loading import load, overridden
 from mpibloch.job.magnetism_keys import read_magnetism
 from mpibloch.job.method_keys import read_method, read_model
 from mpibloch.job.model import Job
-from mpibloch.job.source import load, overridden
+from mpibloch.job.section import Findings, Table, shown
 from mpibloch.job.structure_keys import is_atoms
-from mpibloch.job.table import Findings, Table, shown
 
 
 def read_job(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()) -> Job:

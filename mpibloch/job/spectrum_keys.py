@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
-from mpibloch.job import limits, values
+from mpibloch.formats.line_shapes import read_spectrum_table
+from mpibloch.job import values
+from mpibloch.job.loading import resolve
 from mpibloch.job.model import Spectrum
-from mpibloch.job.source import resolve
-from mpibloch.job.spectrum_table import read_spectrum_table
-from mpibloch.job.table import REQUIRED, Table, shown
+from mpibloch.job.section import REQUIRED, Table, shown
 
 MAX_ROWS = 20_000
 _TO_MATRIX, _FROM_MATRIX = [[0, 3, 4], [3, 1, 5], [4, 5, 2]], ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])

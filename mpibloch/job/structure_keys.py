@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from mpibloch.crystal.atom_lists import read_atoms
-from mpibloch.crystal.cell import cell_of, check_overlaps, lattice_of
+from mpibloch import limits
 from mpibloch.crystal.elements import element_of_symbol
-from mpibloch.crystal.files import read_structure
-from mpibloch.crystal.reading import Reading
+from mpibloch.crystal.metric import cell_of, check_overlaps, lattice_of
 from mpibloch.crystal.spacegroups import Setting, check_repeats, choose, settings_of
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.errors import InputError
-from mpibloch.job import limits, values
-from mpibloch.job.source import resolve
-from mpibloch.job.table import REQUIRED, Findings, Table, shown
+from mpibloch.formats.structures.atom_lists import read_atoms
+from mpibloch.formats.structures.files import read_structure
+from mpibloch.formats.structures.reading import Reading
+from mpibloch.job import values
+from mpibloch.job.loading import resolve
+from mpibloch.job.section import REQUIRED, Findings, Table, shown
 
 b_factor = values.between(0, limits.B_FACTOR, "Å²")
 

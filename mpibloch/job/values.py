@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from mpibloch import limits
 from mpibloch.errors import InputError
-from mpibloch.job import limits
-from mpibloch.job.table import nearest, shown
+from mpibloch.job.section import nearest, shown
 
 Parser = Callable[[Any], Any]
 _DECIMAL = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"

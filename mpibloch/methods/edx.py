@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from mpibloch.arrays import Complexes, Floats, Numbers
 from mpibloch.bloch.field import Field
 from mpibloch.bloch.geometry import Geometry
-from mpibloch.crystal.lattice import Cell
+from mpibloch.crystal.cell import Cell
 from mpibloch.inelastic.ionisation import ionisation
 from mpibloch.inelastic.transitions import SiteGroup, site_groups
 from mpibloch.job.model import Job

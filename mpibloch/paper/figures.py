@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from mpibloch.analysis.emcd import emcd
-from mpibloch.analysis.plots.panels import axis_of, bragg_spots, draw_map, label_spots, other_unit
-from mpibloch.analysis.plots.style import Scale, colour_bar, colour_scale, log_ticks, picture, power_text
 from mpibloch.arrays import Floats
 from mpibloch.paper.cases import DIRECTIONS, P_MIN
 from mpibloch.paper.measures import fourfold_breaking
 from mpibloch.paper.terms import Terms
+from mpibloch.plots.panels import axis_of, bragg_spots, draw_map, label_spots, other_unit
+from mpibloch.plots.style import Scale, colour_bar, colour_scale, log_ticks, picture, power_text
 from mpibloch.results.result import Result, job_of
 
 Results = dict[str, Result]

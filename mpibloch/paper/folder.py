@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from mpibloch.analysis.outputs import check_folder, drafted
-from mpibloch.analysis.plots import check_picture_path
 from mpibloch.errors import InputError
+from mpibloch.formats.outputs import check_folder, drafted
 from mpibloch.paper import figures, findings
 from mpibloch.paper.cases import case_job, variants
 from mpibloch.paper.figures import Results
 from mpibloch.paper.runs import is_finished
+from mpibloch.plots import check_picture_path
 from mpibloch.results.result import read_result
 
 _HEADING = "mpibloch paper "

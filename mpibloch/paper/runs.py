@@ -8,9 +8,9 @@ from mpibloch.engine.tuning import Tuning, first_settings
 from mpibloch.errors import InputError
 from mpibloch.job.model import Job
 from mpibloch.paper.cases import Variant, case_job
-from mpibloch.parallel.runner import Options, run_job
 from mpibloch.parallel.team import Team
 from mpibloch.results.result import opened
+from mpibloch.running.runner import Options, run_job
 
 
 def is_finished(path: Path, job: Job) -> bool:

@@ -1,1 +1,1 @@
-"""The result file and its exports."""
+"""Reading a result file."""

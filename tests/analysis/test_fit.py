@@ -6,12 +6,12 @@ import tifffile
 from small_jobs import IRON, SKEWED, axis, changed
 
 import mpibloch
-from mpibloch.analysis.experiment.fitting.pattern import Pattern
-from mpibloch.analysis.experiment.fitting.pattern_file import read_pattern
-from mpibloch.analysis.experiment.fitting.spectrum_file import read_pair
 from mpibloch.bloch.geometry import Geometry
 from mpibloch.cli.main import main
+from mpibloch.formats.images import read_pattern
+from mpibloch.formats.spectra import read_pair
 from mpibloch.job.reader import read_job
+from mpibloch.studies.fitting.pattern import Pattern
 
 L23 = [{"element": "Fe", "shell": "L23", "energy_ev": [708, 721]}]
 BEAMS = [[2, 0, 0], [-2, 0, 0], [4, 0, 0], [1, 1, 0], [1, -1, 0], [-1, -1, 0], [0, 2, 0]]

@@ -5,7 +5,7 @@ import pytest
 from small_jobs import IRON, SKEWED, axis, changed
 
 import mpibloch
-from mpibloch.analysis.experiment.apertures import collected
+from mpibloch.analysis.apertures import collected
 
 EDGE = {"element": "Fe", "shell": "L3", "energy_ev": 708, "n": 1e-3, "m": [0, 0, 2e-4]}
 MAP = changed(

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 import mpibloch
 from mpibloch.analysis.emcd import emcd
-from mpibloch.analysis.plots import plot
 from mpibloch.cli.main import main
 from mpibloch.paper.cases import case_job
+from mpibloch.plots import plot
 
 SMALL = ("reflections.row=2", 'method={name="exact"}', "detector.x=0.5", "detector.y=0.5")
 KEYS = {"thickness": "sample.thickness_nm", "tilt_x": "beam.tilt.x", "tilt_y": "beam.tilt.y"}
@@ -152,7 +152,7 @@ def test_mistakes_are_named(options, cause, tmp_path, monkeypatch, capsys):
 
 def test_checking_a_path_leaves_matplotlib_unloaded(tmp_path):
     code = (
-        "import sys; from mpibloch.analysis.plots import check_picture_path; "
+        "import sys; from mpibloch.plots import check_picture_path; "
         "check_picture_path('p.png'); sys.exit('matplotlib' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)

@@ -8,9 +8,9 @@ import pytest
 from small_jobs import IRON, SKEWED, changed
 
 import mpibloch
-from mpibloch.analysis.experiment.source import Study
 from mpibloch.constants import wavenumber
 from mpibloch.job.reader import read_job
+from mpibloch.studies.source import Study
 
 JOBS = Path(__file__).parents[2] / "jobs"
 L23 = [{"element": "Fe", "shell": "L23", "energy_ev": [708, 721]}]

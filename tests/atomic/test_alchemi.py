@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import mpibloch
-from mpibloch.analysis.alchemi import alchemi
-from mpibloch.analysis.site_fit import fit_sites
-from mpibloch.analysis.yield_table import parse_line
 from mpibloch.cli.main import main
+from mpibloch.studies.alchemi import alchemi
+from mpibloch.studies.site_fit import fit_sites
+from mpibloch.studies.yield_table import parse_line
 
 EXAMPLE = Path(__file__).resolve().parents[2] / "jobs" / "icsc"
 

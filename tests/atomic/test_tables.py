@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mpibloch.errors import InputError
-from mpibloch.job.tables import read_table
+from mpibloch.formats.tables import read_table
 
 VALUES = [[-0.5, 12345], [1.25, 980]]
 

@@ -11,8 +11,8 @@ from job.sample_jobs import ANTIFERROMAGNET_MCIF, POSCAR, RUTILE_CIF, XYZ, job_w
 
 from mpibloch.constants import BOHR_RADIUS
 from mpibloch.crystal.elements import element_of_label
-from mpibloch.crystal.files import read_structure
 from mpibloch.errors import InputError
+from mpibloch.formats.structures.files import read_structure
 from mpibloch.job.reader import read_job
 
 

@@ -10,7 +10,7 @@ from small_jobs import IRON, SKEWED, changed
 from mpibloch.bloch.field import FieldSolver, excite
 from mpibloch.bloch.geometry import Geometry
 from mpibloch.bloch.slab import Slab
-from mpibloch.crystal.lattice import Cell
+from mpibloch.crystal.cell import Cell
 from mpibloch.job.reader import read_job
 from mpibloch.kernels import beams, dressing, eigen, mats, pairs
 from mpibloch.methods.beats import sum_beats

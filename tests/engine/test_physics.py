@@ -10,7 +10,7 @@ from twin import BOHR, MC2, k_of
 import mpibloch
 from mpibloch.bloch.field import FieldSolver
 from mpibloch.bloch.geometry import Geometry
-from mpibloch.crystal.lattice import Cell
+from mpibloch.crystal.cell import Cell
 from mpibloch.engine.engine import Engine
 from mpibloch.engine.problem import Problem
 from mpibloch.engine.settings import Settings

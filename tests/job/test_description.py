@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from job.sample_jobs import ANTIFERROMAGNET_MCIF, COBALT, iron, job_with
 
-from mpibloch.analysis.description import describe, format_description
-from mpibloch.analysis.elastic_pattern import ElasticPattern
-from mpibloch.analysis.setup_figure import draw_setup
+from mpibloch.job.description import describe, format_description
 from mpibloch.job.reader import read_job
+from mpibloch.job.spots import ElasticPattern
+from mpibloch.plots.setup import draw_setup
 
 SILICON = {
     "cell": [5.4307] * 3 + [90] * 3,

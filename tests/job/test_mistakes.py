@@ -3,8 +3,8 @@ import gzip
 import pytest
 from job.sample_jobs import COBALT, IRON, MAGNETITE, iron, job_with
 
+from mpibloch import limits
 from mpibloch.errors import InputError
-from mpibloch.job import limits
 from mpibloch.job.reader import read_job
 
 ATOMIC = "edges.0.model=atomic"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mpibloch.bloch.field import FieldSolver
-from mpibloch.crystal.lattice import Cell
+from mpibloch.crystal.cell import Cell
 from mpibloch.crystal.scattering import gaussians
 from mpibloch.job.reader import read_job
 

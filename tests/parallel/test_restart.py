@@ -23,7 +23,7 @@ from launching import (
 from small_jobs import IRON, axis, changed
 
 import mpibloch
-from mpibloch.results.lock import Lock
+from mpibloch.running.lock import Lock
 
 LONG = changed(
     IRON, method={"name": "mats", "p_min": 1e-3}, detector={"x": axis(-1, 2, 31), "y": axis(-1, 1, 21)}
@@ -104,7 +104,7 @@ def test_max_time_always_gains_something(tmp_path):
 
 def test_long_self_checks_resume_too(tmp_path):
     mpibloch.run(write_job(tmp_path, APERTURES), tmp_path / "whole.h5")
-    impatient = "import mpibloch.parallel.journal as journal; journal.PATIENCE_SECONDS = 0"
+    impatient = "import mpibloch.running.journal as journal; journal.PATIENCE_SECONDS = 0"
     sizes = []
     for ranks in 2, None:
         stopped = command(tmp_path, "run", "--max-time", 0.01, ranks=ranks, before=impatient)
@@ -159,7 +159,7 @@ def test_what_cannot_fit_is_refused(tmp_path, monkeypatch):
         patch.setattr("shutil.disk_usage", lambda path: type("Usage", (), {"free": 1000}))
         with pytest.raises(mpibloch.InputError, match="1 kB is free"):
             mpibloch.run(IRON, tmp_path / "out.h5")
-    monkeypatch.setattr("mpibloch.parallel.resources.node_memory", lambda: 10**9)
+    monkeypatch.setattr("mpibloch.running.resources.node_memory", lambda: 10**9)
     with pytest.raises(mpibloch.InputError, match="GB of memory"):
         mpibloch.run(changed(IRON, reflections={"count": 6000}), tmp_path / "out.h5")
     assert not list(tmp_path.iterdir())
@@ -182,7 +182,7 @@ def test_a_disk_that_fills_while_the_file_is_made(tmp_path):
     """The limit on file sizes stands in for a quota, which the free space does not show."""
     write_job(tmp_path, LONG)
     before = """
-import resource, mpibloch.parallel.runner as runner
+import resource, mpibloch.running.runner as runner
 runner.check_room = lambda *arguments: resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
 """
     assert "cannot be written" in the_message(command(tmp_path, "run", ranks=2, before=before), 1)

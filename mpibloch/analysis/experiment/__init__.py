@@ -1,1 +1,0 @@
-"""Planning an experiment and reading its data (docs/experiment.md)."""

@@ -1,6 +1,0 @@
-"""Pictures of results. Importing this package does not import matplotlib."""
-
-from mpibloch.analysis.plots.overview import plot
-from mpibloch.analysis.plots.style import check_picture_path
-
-__all__ = ["check_picture_path", "plot"]

@@ -1,0 +1,80 @@
+"""What each inequivalent site gives, and what it would give with M along x, y or z."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpibloch.analysis.response import by_label, edge_channels, need_sites, unit_moment
+from mpibloch.arrays import Floats
+from mpibloch.axes import Axis, Place, Signals, peak, slices
+from mpibloch.studies.source import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Arrays end in [thickness, tilt_y, tilt_x, y, x]. Over the sites, the first two add up to the edge's."""
+
+    edge: str
+    labels: tuple[str, ...]
+    shares: Floats  # [site], of the edge's atoms
+    intensity: Floats  # [site, …]
+    magnetic: Floats  # [site, …]
+    weight: Floats | None  # [site, …]: the signal of one atom with N = 1 Å²; None unless the edge is a dipole
+    response: Floats | None  # [site, direction, …]: that of one atom with M = 1 Å² along x, y or z
+    _signals: Signals
+
+    def __repr__(self) -> str:
+        return f"<Sites {', '.join(self.labels)} of {self.edge}, shape {self.intensity.shape}>"
+
+    def __str__(self) -> str:
+        here = (slice(None), *most_telling(self.intensity.sum(axis=0), self.magnetic.sum(axis=0)))
+        axes = self._signals.axes
+        place = ", ".join(axis.text(part.start) for axis, part in zip(axes[1:], here[1:], strict=True))
+        total = self.intensity[here].sum() or np.nan
+        columns = {"atoms": self.shares, "intensity": self.intensity[here].ravel() / total}
+        columns["magnetic"] = self.magnetic[here].ravel() / total
+        notes = ["Intensity and magnetic part are fractions of the edge's intensity."]
+        if self.weight is not None and self.response is not None:
+            mean = self.shares @ self.weight[here].ravel()
+            columns["weight"] = self.weight[here].ravel() / mean
+            columns |= {f"M along {a}": self.response[:, i][here].ravel() / mean for i, a in enumerate("xyz")}
+            notes.append("The weight (N = 1) and the responses (M = 1) are per atom, over the mean weight.")
+        width = max(4, *map(len, self.labels))
+        lines = [f"{self.edge} at {place}", f"{'site':<{width}}" + "".join(f"{n:>11}" for n in columns)]
+        for row, label in enumerate(self.labels):
+            cells = (f"{round(column[row], 4) + 0.0:>11.4f}" for column in columns.values())
+            lines.append(f"{label:<{width}}" + "".join(cells))
+        return "\n".join(lines + notes)
+
+
+def most_telling(intensity: Floats, magnetic: Floats) -> tuple[slice, ...]:
+    """Where the magnetic part stands out most against counting noise; without one, the brightest place."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        magnetic_somewhere = (np.abs(magnetic) > 1e-9 * intensity).any()
+        return peak(np.abs(magnetic) / np.sqrt(intensity) if magnetic_somewhere else intensity)
+
+
+def site_maps(study: Study, edge: int | str = 0, at: Place | None = None) -> Sites:
+    index, parts = study.edges.index(edge), slices(study.axes, at)
+    need_sites(study.job)
+    result, name = study.result, f"edges/{index}"
+    labels, shares = by_label(result, index, result[f"{name}/site_shares"])
+    data = {
+        part: by_label(result, index, result[f"{name}/site_{part}"][:, *parts])[1]
+        for part in ("intensity", "magnetic")
+    }
+    units = dict.fromkeys(data, result.units("intensity"))
+    weight = response = None
+    if f"{name}/channels" in result:
+        channels = by_label(result, index, edge_channels(result, index, parts))[1]
+        channels /= shares.reshape(-1, *[1] * 7)
+        weight = data["weight"] = np.einsum("scc...->s...", channels)
+        response = np.einsum("acd,scd...->sa...", [unit_moment(axis) for axis in np.eye(3)], channels)
+        data |= {f"response_{letter}": response[:, i] for i, letter in enumerate("xyz")}
+        units = dict.fromkeys(data, "1" if study.job.detector.aperture else "1/sr") | units
+    axes = [axis.sliced(part) for axis, part in zip(study.axes, parts, strict=True)]
+    site_axis = Axis("site", np.arange(float(len(labels))), "", labels)
+    signals = Signals((site_axis, *axes), data, units, study.job.text, study.job.beam.energy / 1e3)
+    return Sites(
+        result.edges[index], labels, shares, data["intensity"], data["magnetic"], weight, response, signals
+    )

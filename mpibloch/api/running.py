@@ -1,0 +1,45 @@
+"""`mpibloch.run`."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpibloch.job.model import Job
+from mpibloch.job.reader import read_job
+from mpibloch.parallel.launch import world
+from mpibloch.parallel.team import Team
+from mpibloch.results.result import Result, read_result
+from mpibloch.running.runner import Options, run_job
+
+
+def run(
+    job: str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str] | None = None,
+    comm: Any = None,
+    *,
+    overwrite: bool = False,
+) -> Result:
+    """Computes a job, given as the path of a TOML file or as a mapping of the same shape.
+
+    With `output` the result goes to that HDF5 file, and an unfinished file of the same job is resumed.
+    Without it nothing is written. Every rank of `comm` (by default MPI's world) must make the call, and
+    every rank gets the result. Bad input raises `InputError`.
+    """
+
+    def read() -> Job:
+        parsed = read_job(job)
+        for warning in parsed.warnings:
+            warnings.warn(warning, stacklevel=1)
+        return parsed
+
+    path = None if output is None else Path(output)
+    team = Team(world() if comm is None else comm)
+    try:
+        content = run_job(team, read, path, Options(overwrite))
+    finally:
+        team.close()
+    if path is None:
+        return Result(content or b"")
+    return read_result(path) if team.size == 1 else Result(path.resolve())  # ranks read it only if they look

@@ -1,0 +1,1 @@
+"""Every file that is read or written, other than the result."""

@@ -1,0 +1,188 @@
+"""Tables of measured numbers, as instruments, spreadsheets and people save them.
+
+Columns may be parted by tabs, semicolons, commas, bars or spaces. Title lines, comments, a row of units,
+decimal commas and thousands marks are understood. What could be read in two ways is refused by its line.
+"""
+
+import csv
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpibloch.arrays import Floats
+from mpibloch.errors import InputError
+from mpibloch.formats.text import read_text
+
+MAX_BYTES = 16_000_000
+MAX_ROWS = 200_000
+MAX_LINE = 20_000  # characters
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_COMMENTS = ("#", "%", "!", "//")
+_UNIT = re.compile(
+    r"|[(\[].*[)\]]|k?ev|m?rad|deg(rees?)?|°|g|nm|s|counts?|cts|cps|a\.?u\.?|arb.*|-+", re.IGNORECASE
+)
+
+
+def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}'’ ]\d{{3}})+"
+    digits = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"[+-]?(?:{digits})(?:[eEdD][+-]?\d+)?", re.ASCII)
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+Row = tuple[int, list[str]]  # the line's number and its cells
+
+
+@dataclass(frozen=True, eq=False)
+class NumericTable:
+    """A column is parsed when it is asked for, so a column of notes does no harm."""
+
+    path: Path
+    names: tuple[str, ...]  # one per column, with its unit; empty without a header
+    width: int
+    rows: list[Row]
+    decimal: str
+
+    def column(self, index: int) -> Floats:
+        values = np.empty(len(self.rows))
+        marks = str.maketrans(dict.fromkeys(",.'’ ") | {self.decimal: ".", "d": "e", "D": "e"})
+        for row, (_, cells) in enumerate(self.rows):
+            cell = cells[index] if index < len(cells) else ""
+            value = float(cell.translate(marks)) if _SPELLINGS[self.decimal].fullmatch(cell) else math.inf
+            if not abs(value) < 1e100:
+                cause = f"{cell[:40]!r} is not a usable number" if cell else "the value is missing"
+                raise InputError(f"{self.place(row, index)}: {cause}")
+            values[row] = value
+        return values
+
+    def place(self, row: int, column: int) -> str:
+        """For a message."""
+        name = repr(self.names[column][:40]) if self.names and self.names[column] else column + 1
+        return f"{self.path}, line {self.rows[row][0]}, column {name}"
+
+
+def read_table(path: Path) -> NumericTable:
+    """At least two columns of numbers."""
+    lines = [
+        (number, line)
+        for number, line in enumerate(read_text(path, MAX_BYTES).split("\n"), 1)
+        if line.strip()
+    ]
+    if len(lines) > MAX_ROWS or max(len(line) for _, line in lines) > MAX_LINE:
+        raise InputError(f"{path}: past the limit of {MAX_ROWS:,} lines of {MAX_LINE:,} characters")
+    plain = [line for _, line in lines if not _is_comment(line)]
+    sample = [line[:500] for line in plain[:: len(plain) // 100 + 1]]
+    delimiter = max(_DELIMITERS, key=lambda mark: _fit(sample, mark))
+    body = [(number, _cells(line, delimiter)) for number, line in lines if not _is_comment(line)]
+    body = [row for row in body if row[1]]
+    counts = [sum(map(_is_number, cells)) for _, cells in body]
+    full = [index for index, count in enumerate(counts) if count >= 2]
+    if not full:
+        raise InputError(f"{path}: found no line with two or more numbers")
+    # A damaged first or last row is still a row, and must be reported.
+    start, stop = full[0], full[-1] + 1
+    while start and _is_number(body[start - 1][1][0]) and (start > 1 or len(body[0][1]) > 1):
+        start -= 1
+    while stop < len(body) and _is_number(body[stop][1][0]):
+        stop += 1
+    rows = body[start:stop]
+    widths = np.bincount([len(cells) for _, cells in rows])
+    width = int(widths.argmax())
+    above = [line for number, line in lines if number < rows[0][0]][-20:]
+    names = _header(above, delimiter, width)
+    for number, cells in rows:
+        if len(cells) > max(width, len(names)) or (delimiter == " " and len(cells) != width):
+            raise InputError(
+                f"{path}, line {number}: {len(cells)} values, where the other lines have {width}"
+            )
+    return NumericTable(path, names, max(width, len(names)), rows, _decimal_mark(path, rows, delimiter))
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip(' \t"').startswith(_COMMENTS) and not line.lstrip().startswith(
+        ("#N/A", "#DIV/0", "#VALUE")
+    )
+
+
+def _is_number(cell: str) -> bool:
+    return len(cell) < 100 and any(spelling.fullmatch(cell) for spelling in _SPELLINGS.values())
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if "#" in line:
+        line = re.sub(r"\s#\s.*", "", line)
+    if delimiter == " ":
+        line = " ".join(line.split())
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    cells = [cell.strip().removeprefix("'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells[1:] if delimiter == "|" and line.lstrip().startswith("|") else cells
+
+
+def _fit(sample: list[str], delimiter: str) -> tuple[int, int]:
+    """The lines that this mark parts into numbers, and then the fewest other cells among them."""
+    rows = [[_is_number(cell) for cell in _cells(line, delimiter) if cell] for line in sample]
+    rows = [row for row in rows if sum(row) >= 2]
+    return len(rows), -sum(row.count(False) for row in rows)
+
+
+def _header(above: list[str], delimiter: str, width: int) -> tuple[str, ...]:
+    """The last line above the numbers that names every column, with the units below it if there are any."""
+    units: list[str] = []
+    for line in reversed(above):
+        text = re.sub(r"^\s*(#|%|!|//)+ *", "", unicodedata.normalize("NFKC", line))
+        cells = _cells(text, delimiter)
+        if delimiter == " " and len(cells) != width:
+            cells = _spaced_names(text, width)
+        if cells and all(_UNIT.fullmatch(cell) for cell in cells):
+            units = units or [cell.strip("()[]-") for cell in cells]
+        elif (
+            len(cells) >= width
+            and (delimiter != " " or len(cells) == width)
+            and not all(map(_is_number, cells))
+        ):
+            units += [""] * len(cells)
+            return tuple(
+                f"{name} ({unit})" if unit and not name.endswith((")", "]")) else name
+                for name, unit in zip(cells, units, strict=False)
+            )
+    return tuple(units) if len(units) == width and any(units) else ()
+
+
+def _spaced_names(text: str, width: int) -> list[str]:
+    """Names that hold spaces themselves, as "Energy (eV)" does."""
+    ways = re.split(r"\s{2,}|\t", text.strip()), re.split(r"\s+(?![\s(\[])", text.strip())
+    return next((names for names in ways if len(names) == width), [])
+
+
+def _decimal_mark(path: Path, rows: list[Row], delimiter: str) -> str:
+    proof: dict[str, tuple[int, str]] = {}
+    doubtful: dict[str, tuple[int, str]] = {}
+    for number, cells in rows:
+        for cell in cells:
+            if ("," in cell or ("." in cell and "." not in proof)) and len(cell) < 100:
+                marks = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell)]
+                if len(marks) == 1:
+                    proof.setdefault(marks[0], (number, cell))
+                elif marks:
+                    doubtful.setdefault("," if "," in cell else ".", (number, cell))
+    if len(proof) == 2:
+        (first, point), (second, comma) = proof["."], proof[","]
+        raise InputError(
+            f"{path}: mixes decimal points ({point} on line {first}) "
+            f"with decimal commas ({comma} on line {second})"
+        )
+    # Spreadsheets write semicolons where the point marks thousands.
+    doubt = doubtful.get(",") or (doubtful.get(".") if delimiter == ";" else None)
+    if not proof and doubt:
+        raise InputError(
+            f"{path}, line {doubt[0]}: the mark in {doubt[1]} could part decimals or thousands; "
+            "save the table with commas between columns, decimal points and no thousands marks"
+        )
+    return next(iter(proof), ".")

@@ -1,0 +1,196 @@
+"""The columns of a figure: one for each result, edge and slice, except that curves share a panel."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpibloch.arrays import Floats
+from mpibloch.errors import InputError
+from mpibloch.job.description import indices_text
+from mpibloch.job.model import Job
+from mpibloch.job.reader import read_job
+from mpibloch.plots.panels import Axis, bragg_spots
+from mpibloch.plots.style import COLOURS, Scale, power_text
+from mpibloch.plots.views import QUANTITIES, Quantity, Source, View, choose_view, quantities
+
+_USUAL_COLUMNS = 6
+
+
+@dataclass(eq=False)
+class Series:
+    legend: str
+    x: Floats  # of a curve
+    values: Floats
+
+
+@dataclass(eq=False)
+class Panel:
+    label: str
+    scale: Scale
+    series: list[Series]
+    title: str
+
+
+@dataclass(eq=False)
+class Column:
+    heading: list[str]
+    edge: str
+    axes: list[Axis]  # across, up
+    panels: dict[str, Panel]  # by quantity
+    spots: list[tuple[str, Floats]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Choice:
+    edges: Sequence[str | int]
+    axes: Sequence[str]
+    at: Mapping[str, Sequence[float]]
+    show: Sequence[str]
+
+
+def arrange(
+    sources: Sequence[Source], names: Sequence[str], choice: Choice
+) -> tuple[list[Column], list[str]]:
+    """The columns, and the lines of the title."""
+    for name in choice.show:
+        if name not in QUANTITIES:
+            raise InputError(f"--show {name}: choose among {', '.join(QUANTITIES)}")
+    jobs = [read_job(source.job) for source in sources]
+    facts = [_facts(job) for job in jobs]
+    shared = [fact for fact in facts[0] if all(fact in others for others in facts)]
+    columns: list[Column] = []
+    notes = []
+    for source, job, name, own in zip(sources, jobs, names, facts, strict=True):
+        heading = [name, ", ".join(fact for fact in own if fact not in shared)] if len(sources) > 1 else []
+        try:
+            made, fixed, left_out = _columns(source, job, choice, max(1, _USUAL_COLUMNS // len(sources)))
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        shared += [fixed] * (len(sources) == 1)
+        notes += [f"{left_out} more edge{'s' * (left_out > 1)} not shown (--edge)"] * (left_out > 0)
+        for column in made:
+            column.heading = [*heading, *column.heading, fixed * (len(sources) > 1)]
+        columns = _overlaid(columns, made, name if len(sources) > 1 else "")
+    _move_common_lines(columns if len(sources) > 1 else [], shared)
+    return columns, [_joined(*shared), *dict.fromkeys(notes)]
+
+
+def _columns(source: Source, job: Job, choice: Choice, room: int) -> tuple[list[Column], str, int]:
+    names = [
+        name + (f" ({', '.join(edge.sites)})" if edge.sites else "")
+        for name, edge in zip(source.edges, job.edges, strict=True)
+    ]
+    names = [f"{name} [{i}]" if names.count(name) > 1 else name for i, name in enumerate(names)]
+    edges = [i for wanted in choice.edges for i in _edges_named(source, wanted)] or list(range(len(names)))
+    view = choose_view(source, choice.axes, choice.at, max(1, min(room, 4) // len(edges)))
+    edges = edges if choice.edges else edges[: room if view.drawn else 24]
+    found = quantities(source, choice.show, view.drawn)
+    axes, slices = [view.axes[name] for name in view.drawn], view.slices
+    if len(axes) == 2:
+        groups = [([edge], [indices]) for edge in edges for indices in slices]
+    else:
+        groups = [([edge], slices) for edge in edges] if axes else [(edges, slices)]
+    spots: dict[tuple[int, int], list[tuple[str, Floats]]] = {}
+    columns = []
+    for members, parts in groups:
+        column = Column([names[members[0]]] if axes else [], names[members[0]] if axes else "", axes, {})
+        for key, quantity in found.items():
+            if panel := _panel(quantity, view, {edge: names[edge] for edge in members}, parts):
+                column.panels[key] = panel
+        if len(axes) == 2:
+            column.heading += view.caption(parts[0], True).split(", ")
+        if view.drawn == ("x", "y"):
+            tilt = parts[0]["tilt_x"], parts[0]["tilt_y"]
+            column.spots = spots[tilt] = spots.get(tilt) or bragg_spots(job, *tilt)
+        columns += [column] * bool(column.panels)
+    if not columns:
+        raise InputError(
+            f"it has no {' or '.join(choice.show)} to show. A result has intensity, magnetic and relative; "
+            "the output of emcd has the differences, and ml_ms for an L3 and L2 pair"
+        )
+    return columns, view.caption(slices[0], False), 0 if choice.edges else len(names) - len(edges)
+
+
+def _panel(
+    quantity: Quantity, view: View, edges: dict[int, str], slices: list[dict[str, int]]
+) -> Panel | None:
+    titles = quantity.titles or dict.fromkeys(edges, "")
+    shown = [edge for edge in edges if edge in titles]
+    x = view.axes[view.drawn[0]].values if view.drawn else np.zeros(0)
+    series = []
+    for edge, indices in itertools.product(shown, slices):
+        bar_name = "" if view.drawn else titles[edge] or edges[edge]
+        values = view.take(quantity.values, edge, indices)
+        series.append(Series(_joined(bar_name, view.caption(indices, True)), x, values))
+    if not series:
+        return None
+    return Panel(quantity.label, quantity.scale, series, titles[shown[0]] if view.drawn else "")
+
+
+def _edges_named(source: Source, wanted: str | int) -> list[int]:
+    words = set(str(wanted).lower().replace("-", " ").replace("_", " ").split())
+    found = [i for i, name in enumerate(source.edges) if words and words <= {str(i), *name.lower().split()}]
+    if not found:
+        listed = ", ".join(f"{i} ({name})" for i, name in enumerate(source.edges[:20]))
+        raise InputError(f"--edge {wanted}: its edges are {listed}")
+    return found
+
+
+def _overlaid(earlier: list[Column], new: list[Column], name: str) -> list[Column]:
+    """Curves of several results go into one panel, where they can be compared."""
+
+    def kind(column: Column) -> tuple:
+        axes = [(axis.label, round(axis.mrad_per_g, 6)) for axis in column.axes]
+        return column.edge, axes, [panel.label for panel in column.panels.values()]
+
+    def count(column: Column) -> int:
+        return max((len(panel.series) for panel in column.panels.values()), default=0)
+
+    columns = list(earlier)
+    for column in new:
+        if len(column.axes) != 1 or not name:
+            columns.append(column)
+            continue
+        for panel in column.panels.values():
+            for series in panel.series:
+                series.legend = _joined(name, series.legend)
+        hosts = [c for c in earlier if kind(c) == kind(column) and count(c) + count(column) <= len(COLOURS)]
+        if hosts:
+            hosts[0].heading = [line for line in hosts[0].heading if line in column.heading]
+            for key, panel in column.panels.items():
+                hosts[0].panels[key].series += panel.series
+        else:
+            columns.append(column)
+    return columns
+
+
+def _move_common_lines(columns: list[Column], title: list[str]) -> None:
+    for line in list(columns[0].heading) if columns else []:
+        if all(line in column.heading for column in columns):
+            title.append(line)
+            for column in columns:
+                column.heading.remove(line)
+
+
+def _joined(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
+
+
+def _facts(job: Job) -> list[str]:
+    method = job.method
+    return [
+        fact
+        for fact in (
+            f"{job.beam.energy / 1e3:g} keV",
+            f"along {indices_text(job.beam.direction, '[]', 3)}",
+            f"g = {indices_text(job.beam.g)}",
+            f"convergence {1e3 * job.beam.convergence:g} mrad" * bool(job.beam.convergence),
+            f"aperture {1e3 * job.detector.aperture:g} mrad" * bool(job.detector.aperture),
+            "X-rays" if job.detector.kind == "edx" else method.name,
+            f"P_min {power_text(method.p_min)}" * (method.name in ("ats", "mats")),
+            "the paper's q" * (job.model.momentum_transfer == "paper"),
+        )
+        if fact
+    ]

@@ -1,0 +1,105 @@
+"""One panel: a map over two axes, with both units of angle and the Bragg spots."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mpibloch.arrays import Floats
+from mpibloch.job.model import Job, Plane
+from mpibloch.job.spots import ElasticPattern
+
+_SPOTS_NAMED = 9
+_WEAKEST_NAMED = 1e-3  # of the incident intensity
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    name: str  # as in the result file
+    values: Floats
+    unit: str
+    mrad_per_g: float
+
+    @property
+    def label(self) -> str:
+        return f"{self.name.replace('_', ' ')} ({self.unit})"
+
+    def at(self, index: int) -> str:
+        return f"{self.name.replace('_', ' ')} = {round(self.values[index], 10) + 0.0:.4g} {self.unit}"
+
+
+def axis_of(result: Any, name: str) -> Axis:
+    """Of a `Result`, or of the maps that `emcd` makes from one."""
+    return Axis(name, result[f"axes/{name}"], result.units(name), float(result["axes/mrad_per_g"]))
+
+
+def draw_map(axes: Any, across: Axis, up: Axis, values: Floats, colours: dict[str, Any]) -> Any:
+    """`values` is [up, across], in any order and spacing; `colours` is from `colour_scale`."""
+    (x, columns), (y, rows) = (np.unique(axis.values, return_index=True) for axis in (across, up))
+    image = axes.pcolormesh(
+        _borders(x), _borders(y), values[np.ix_(rows, columns)], rasterized=True, **colours
+    )
+    axes.set(xlabel=across.label, ylabel=up.label, xlim=_borders(x)[[0, -1]], ylim=_borders(y)[[0, -1]])
+    if across.unit == up.unit and np.ptp(x) / 4 < np.ptp(y) < 4 * np.ptp(x):
+        axes.set_aspect("equal")
+    else:
+        axes.set_box_aspect(1)
+    return image
+
+
+def other_unit(axes: Any, axis: Axis, side: str) -> None:
+    """mrad on the "top" or "right" side of an axis in g, and the reverse."""
+    if axis.unit not in ("g", "mrad"):
+        return
+    factor, unit = (axis.mrad_per_g, "mrad") if axis.unit == "g" else (1 / axis.mrad_per_g, "g")
+    functions = (lambda value: value * factor, lambda value: value / factor)
+    if side == "top":
+        axes.secondary_xaxis(side, functions=functions).set_xlabel(replace(axis, unit=unit).label)
+    else:
+        axes.secondary_yaxis(side, functions=functions).set_ylabel(replace(axis, unit=unit).label)
+
+
+def bragg_spots(job: Job, tilt_x: int = 0, tilt_y: int = 0) -> list[tuple[str, Floats]]:
+    """Names and places, in the detector's unit, of the strong spots at the tilt with these indices."""
+    tilt = job.beam.tilt
+    one_tilt = Plane(tilt.x[[tilt_x]], tilt.y[[tilt_y]], tilt.unit)
+    pattern = ElasticPattern(replace(job, beam=replace(job.beam, tilt=one_tilt)))
+    spots = pattern.strongest(300)
+    places = spots.g[:, :2] / pattern.geometry.scale(job.detector.positions.unit)
+    strong = np.flatnonzero(spots.strength > _WEAKEST_NAMED)
+    return [("000", np.zeros(2)), *((miller_text(spots.hkl[i]), places[i]) for i in strong)]
+
+
+def label_spots(axes: Any, spots: list[tuple[str, Floats]], on_dark: bool = True) -> None:
+    """The strongest spots in view, as far as their names stay apart."""
+    from matplotlib.patheffects import withStroke
+
+    low, high = np.transpose([axes.get_xlim(), axes.get_ylim()])
+    ink, halo = ("white", "#00000090") if on_dark else ("#222222", "#FFFFFFB0")
+    named: list[Floats] = []
+    for name, place in spots:
+        within = (place - low) / (high - low)
+        crowded = any((abs(within - other) < (0.115, 0.09)).all() for other in named)
+        if len(named) < _SPOTS_NAMED and abs(within - 0.5).max() < 0.445 and not crowded:
+            named.append(within)
+            if not on_dark:
+                axes.plot(*place, "o", ms=2, color=ink, mew=0)
+            axes.annotate(
+                name, place, (0, 6 if within[1] < 0.88 else -13), textcoords="offset points", ha="center",
+                fontsize=7.5, color=ink, path_effects=[withStroke(linewidth=1.5, foreground=halo)],
+                parse_math=True,
+            )  # fmt: skip
+
+
+def miller_text(hkl: Floats) -> str:
+    """In mathtext, with a bar over a negative index."""
+    indices = [round(index) for index in hkl]
+    parts = [rf"\overline{{{-index}}}" if index < 0 else str(index) for index in indices]
+    return "$" + (r"\ " if max(map(abs, indices)) > 9 else r"\hspace{0.12}").join(parts) + "$"
+
+
+def _borders(centres: Floats) -> Floats:
+    if len(centres) == 1:
+        return np.asarray(centres + [-0.5, 0.5])
+    padded = np.concatenate([[2 * centres[0] - centres[1]], centres, [2 * centres[-1] - centres[-2]]])
+    return np.asarray((padded[1:] + padded[:-1]) / 2)

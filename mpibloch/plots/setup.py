@@ -1,0 +1,98 @@
+"""The diffraction plane before any calculation: Bragg spots, the Laue circle and the detector."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from mpibloch.arrays import Floats
+from mpibloch.job.description import indices_text
+from mpibloch.job.model import Job
+from mpibloch.job.spots import ElasticPattern
+from mpibloch.plots.style import picture
+
+_SPOT, _LAUE, _DETECTOR = "#222222", "#0072B2", "#D55E00"
+_POSITIONS_DRAWN = 100
+_SPOTS_NAMED = 13
+
+
+def draw_setup(job: Job, path: str | os.PathLike[str]) -> None:
+    with picture(path, 6.6, 7.2) as figure:
+        _draw(figure, job)
+
+
+def _draw(figure: Any, job: Job) -> None:
+    pattern = ElasticPattern(job)
+    geometry = pattern.geometry
+    axes = figure.subplots()
+    corners = np.vstack([[[-2.2, -2.2], [2.2, 2.2]], _draw_detector(axes, pattern)])
+    middle, half = (corners.max(axis=0) + corners.min(axis=0)) / 2, 0.58 * np.ptp(corners, axis=0).max()
+    _draw_spots(axes, pattern, middle, half)
+    zone, angle = pattern.nearest_zone()
+    _draw_laue_circle(axes, pattern, zone, middle, half)
+
+    axes.set(xlim=middle[0] + [-half, half], ylim=middle[1] + [-half, half], aspect="equal")
+    axes.set(xlabel=f"x (g), along g = {indices_text(job.beam.g)}", ylabel="y (g)")
+    mrad = 1e3 * geometry.g_length / geometry.wavenumber
+    conversions: Any = (lambda g: g * mrad, lambda angle: angle / mrad)
+    axes.secondary_xaxis("top", functions=conversions).set_xlabel("x (mrad)")
+    axes.secondary_yaxis("right", functions=conversions).set_ylabel("y (mrad)")
+    beam = f"{job.beam.energy / 1e3:g} keV along {indices_text(job.beam.direction, '[]', 3)}"
+    tilt = "tilt ({:g}, {:g}) ".format(*pattern.tilt.round(3)) + job.beam.tilt.unit
+    axes.set_title(f"{beam}, {math.degrees(angle):.1f}° from {indices_text(zone, '[]')}; {tilt}", fontsize=11)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+
+
+def _draw_spots(axes: Any, pattern: ElasticPattern, middle: Floats, half: float) -> None:
+    spots = pattern.strongest(1500)
+    places = np.vstack([[0, 0], spots.g[:, :2] / pattern.geometry.g_length])
+    hkl, strength = np.vstack([[0, 0, 0], spots.hkl]), np.concatenate([[1], spots.strength])
+    shown = np.flatnonzero((abs(places - middle).max(axis=1) < half) & (strength > 1e-5))
+    sizes = 2 + 130 * strength[shown] ** 0.5
+    axes.scatter(
+        *places[shown].T, s=sizes, color=_SPOT, lw=0, zorder=3, label="Bragg spots, sized by strength"
+    )
+    named: list[Floats] = []
+    for i in shown[:_SPOTS_NAMED]:
+        if all(abs(places[i] - other).max() > half / 7 for other in named):
+            named.append(places[i])
+            offset = {"xytext": (0, 8), "textcoords": "offset points"}
+            axes.annotate(indices_text(hkl[i], ""), places[i], ha="center", fontsize=8, zorder=4, **offset)
+
+
+def _draw_laue_circle(axes: Any, pattern: ElasticPattern, zone: Floats, middle: Floats, half: float) -> None:
+    centre, curve = (points / pattern.geometry.g_length for points in pattern.laue_circle(zone))
+    name = indices_text(zone, "[]")
+    if np.linalg.norm(centre) > 1e-6:
+        axes.plot(*curve.T, color=_LAUE, lw=1.2, label=f"Laue circle of {name}")
+    place = "({:g}, {:g}) g".format(*centre.round(2) + 0.0)
+    outside = ", outside" * bool(abs(centre - middle).max() > half)
+    axes.plot(
+        *centre, "+", color=_LAUE, ms=16, mew=1.5, zorder=2, label=f"Zone axis {name} at {place}{outside}"
+    )
+
+
+def _draw_detector(axes: Any, pattern: ElasticPattern) -> Floats:
+    """Returns the corners of what it drew."""
+    from matplotlib.patches import Circle, Rectangle
+
+    detector, geometry = pattern.job.detector, pattern.geometry
+    if detector.kind == "edx":
+        return np.zeros((1, 2))
+    per_unit = geometry.scale(detector.positions.unit) / geometry.g_length
+    x, y = detector.positions.x * per_unit, detector.positions.y * per_unit
+    radius = detector.aperture * geometry.wavenumber / geometry.g_length
+    low, high = np.array([x.min(), y.min()]), np.array([x.max(), y.max()])
+    label = f"Detector, {x.size} × {y.size} positions" if x.size * y.size > 1 else "Detector"
+    if x.size * y.size <= _POSITIONS_DRAWN:
+        centres = [(one_x, one_y) for one_x in x for one_y in y]
+        axes.plot(*np.transpose(centres), "x", color=_DETECTOR, ms=6, zorder=5, label=label)
+    else:
+        centres = [tuple(high)]
+        width, height = high - low
+        axes.add_patch(Rectangle(tuple(low), width, height, ec=_DETECTOR, fc=f"{_DETECTOR}14", label=label))
+    for i, centre in enumerate(centres if radius else ()):
+        label = f"Aperture, {1e3 * detector.aperture:g} mrad" * (i == 0)
+        axes.add_patch(Circle(centre, radius, ec=_DETECTOR, fc="none", ls="--", label=label))
+    return np.array([low - radius, high + radius])

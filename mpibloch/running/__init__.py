@@ -1,0 +1,1 @@
+"""From a simulation to a result file: tiles, restart and writing."""

@@ -1,0 +1,176 @@
+"""One run, from the job to the finished file. Every rank goes through it, and all raise the same errors."""
+
+import io
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mpibloch.engine.cost import memory_bytes
+from mpibloch.engine.layout import Layout
+from mpibloch.engine.probes import Mapper
+from mpibloch.engine.problem import Problem
+from mpibloch.engine.tiles import Tiling, choose_shape
+from mpibloch.engine.tuning import Tuning, tune, tuning_notes
+from mpibloch.errors import InputError, RunError, Stopped
+from mpibloch.job.model import Job
+from mpibloch.parallel.dispatch import Dispatcher
+from mpibloch.parallel.launch import one_thread
+from mpibloch.parallel.stopping import StopRequest
+from mpibloch.parallel.team import Team
+from mpibloch.running.journal import Journal
+from mpibloch.running.lock import Lock
+from mpibloch.running.loop import HELD_BYTES, Leader, Loop, Outcome, Timing
+from mpibloch.running.progress import Progress, duration_text
+from mpibloch.running.resources import check_memory, check_room
+from mpibloch.running.schema import Plan, file_bytes
+from mpibloch.running.store import Store
+from mpibloch.running.worker import Worker
+from mpibloch.running.writer import Earlier, create, inspect_output
+
+
+@dataclass(frozen=True)
+class Options:
+    overwrite: bool = False
+    timing: Timing = Timing(30.0, math.inf)
+    verbose: bool = False
+    stop: StopRequest = field(default_factory=StopRequest)
+    tune: Callable[[Problem, Mapper, Callable[[], None]], Tuning] = tune
+
+
+def run_job(team: Team, read: Callable[[], Job], output: Path | None, options: Options) -> bytes | None:
+    """`read` is called on rank 0 alone. Without an output, returns the bytes of the file."""
+    with one_thread(), ExitStack() as cleanup:
+        return Run(team, read, output, options, cleanup).finish()
+
+
+class Run:
+    def __init__(
+        self, team: Team, read: Callable[[], Job], output: Path | None, options: Options, cleanup: ExitStack
+    ) -> None:
+        self._team, self._options, self._output = team, options, output
+        self._began = time.perf_counter()
+        self._progress = Progress(options.verbose and team.rank == 0)
+        self._lock: Lock | None = None
+        self._problem = team.from_first(lambda: Problem.of(read()))
+        self._rows = Layout(self._problem).rows
+        # Through a link, two names would have two locks, and the new file would replace the link.
+        path = team.from_first(lambda: output.resolve() if output and output.is_symlink() else output)
+        self._target = io.BytesIO() if path is None else path
+        earlier = team.from_first(lambda: self._claim(path, cleanup))
+        check_memory(team, memory_bytes(self._problem, self._rows))
+        self._introduce()
+        self._earlier = earlier or Earlier(self._begin(), 0.0)
+        self._tiling = Tiling(self._problem, self._earlier.plan.tiles)
+        for note in tuning_notes(self._problem, self._earlier.plan.tuning):
+            self._progress.say(note)
+
+    def finish(self) -> bytes | None:
+        team = self._team
+        store = Store(team, self._target, self._problem, self._tiling)
+        if team.size > 1 and self._output:
+            fallback = "This h5py has no MPI support, so rank 0 writes for all."
+            self._progress.say("Writing with collective parallel HDF5." if store.collective else fallback)
+        try:
+            outcome, fraction = self._compute(store)
+        except RunError:
+            with suppress(RunError):  # the first failure is the one to tell
+                store.close()
+            raise
+        store.close()
+        if isinstance(outcome, Exception):
+            raise outcome
+        if fraction < 1:
+            kept = f"{self._output} holds {math.floor(100 * fraction)}%, and the same command resumes it"
+            raise Stopped(f"stopped by {outcome}" + (f"; {kept}" if self._output else ""))
+        target = self._target
+        return team.from_first(target.getvalue) if isinstance(target, io.BytesIO) else None
+
+    def _claim(self, path: Path | None, cleanup: ExitStack) -> Earlier | None:
+        earlier = None
+        if path is not None:
+            if not path.parent.is_dir():
+                raise InputError(f"{path}: the folder {path.parent} does not exist")
+            if path.is_dir():
+                raise InputError(f"{path}: the output must be a file, and this is a folder")
+            self._lock = Lock(path)
+            cleanup.callback(self._lock.release)
+            earlier = inspect_output(path, self._problem, self._options.overwrite)
+        if earlier is None:
+            check_room(path, file_bytes(self._problem))
+        return earlier
+
+    def _introduce(self) -> None:
+        job, ranks = self._problem.job, self._team.size
+        edges = ", ".join(f"{edge.element} {edge.shell}" for edge in job.edges)
+        self._progress.say(
+            f"{edges}: {math.prod(self._problem.grid):,} positions, {job.shape[1]} "
+            f"thickness{'es' * (job.shape[1] > 1)}, {self._problem.beam_count} beams, "
+            f"method {job.method.name}, on {ranks} rank{'s' * (ranks > 1)}."
+        )
+
+    def _begin(self) -> Plan:
+        journal = Journal(self._team, self._output, self._problem.job.text, self._options.timing)
+        tuning = self._options.tune(self._problem, journal.map, self._options.stop.poll)
+        plan = self._team.from_first(
+            lambda: Plan(tuning, choose_shape(self._problem, tuning.settings, self._rows))
+        )
+        self._team.from_first(lambda: create(self._target, self._problem, plan))
+        journal.discard()
+        return plan
+
+    def _compute(self, store: Store) -> tuple[Outcome, float]:
+        """The outcome, and the fraction of the tiles that the file then holds."""
+        team, start = self._team, time.perf_counter()
+        worker = Worker(self._problem, self._earlier.plan.tuning.settings, self._tiling)
+        store.record(ranks=team.size, startup_seconds=team.from_first(lambda: start - self._began))
+
+        def write() -> None:
+            store.write(worker.take_finished())
+            store.record(compute_seconds=self._earlier.compute_seconds + sum(team.everyones(worker.seconds)))
+
+        leader = team.together(lambda: self._leader(store) if team.rank == 0 else None)
+        worker.start()
+        try:
+            outcome = Loop(team, worker, leader, self._options.stop).run(write)
+            write()
+            fraction = team.from_first(lambda: float(store.done().mean()))
+            if fraction == 1:
+                store.record(complete=True)
+        finally:
+            self._progress.close()
+            worker.cancel()
+            worker.join()
+        self._report_times(time.perf_counter() - start, worker.seconds, store.seconds)
+        return outcome, fraction
+
+    def _leader(self, store: Store) -> Leader:
+        done = store.done()
+        if done.any():
+            self._progress.say(f"Resuming at {math.floor(100 * done.mean())}%.")
+        self._progress.start(int(done.sum()), len(done))
+        dispatcher = Dispatcher(done, self._team.size, HELD_BYTES // (8 * self._rows * self._tiling.largest))
+        touched = time.monotonic()
+
+        def tick(finished: int) -> None:
+            nonlocal touched
+            with suppress(OSError):  # a closed pipe must not strand the other ranks
+                self._progress.update(finished)
+                if self._lock and time.monotonic() > touched + 10:
+                    touched = time.monotonic()
+                    self._lock.touch()
+
+        return Leader(self._team, dispatcher, self._options.timing, tick)
+
+    def _report_times(self, wall: float, compute: float, writing: float) -> None:
+        compute, writing = (
+            sum(times) for times in zip(*self._team.everyones((compute, writing)), strict=True)
+        )
+        waiting = max(0.0, wall * self._team.size - compute - writing)
+        self._progress.say(
+            f"Took {duration_text(time.perf_counter() - self._began)}. Over all ranks, after start-up: "
+            f"compute {duration_text(compute)}, waiting {duration_text(waiting)}, "
+            f"I/O {duration_text(writing)}."
+        )

@@ -1,0 +1,1 @@
+"""What runs simulations of its own: planning, convergence and fits."""

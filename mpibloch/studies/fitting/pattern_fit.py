@@ -1,0 +1,226 @@
+"""Finds the setting of a measured pattern: a grid search on few pixels, and then least squares on many."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from mpibloch.arrays import Floats
+from mpibloch.bloch.geometry import Geometry
+from mpibloch.constants import wavenumber
+from mpibloch.engine.probes import Mapper
+from mpibloch.engine.problem import Problem
+from mpibloch.engine.tuning import tune
+from mpibloch.errors import InputError
+from mpibloch.job.model import Job, Plane
+from mpibloch.job.spots import ElasticPattern
+from mpibloch.studies.fitting import pattern_model as at
+from mpibloch.studies.fitting.pattern import Pattern
+from mpibloch.studies.fitting.pattern_model import Noise, PixelFit
+from mpibloch.studies.fitting.report import PatternFit
+from mpibloch.studies.sampler import Sampler
+
+SEARCH_PIXELS, STARTING_PIXELS, FINAL_PIXELS, PICTURE_PIXELS = 110, 250, 1000, 3000
+SEARCH_TOLERANCE, TILT_SPACING, STARTS = 0.03, 1.0, 3
+POOR_FIT = 0.08  # of the model's relative error
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    job: Job  # of one edge
+    pattern: Pattern
+    centre: Floats | None  # a guess, in mrad
+    thickness: tuple[float, float]
+    tilt_range: float
+    mapper: Mapper
+    workers: int
+
+    def fit(self, rotation: float, flip: bool, drawn: bool) -> PatternFit:
+        level = self.pattern.smooth(self.pattern.pixel)
+        setting, *rivals = self._search(level)
+        tolerance = min(self.job.method.tolerance, SEARCH_TOLERANCE)
+        sampler = self._sampler(tolerance, setting[at.CENTRE], setting[at.TILT], setting[at.THICKNESS])
+        fit = self._pixels(sampler, *self._drawn(level, FINAL_PIXELS))
+        trial, settled = fit.trial(setting), False
+        for rounds in (2, 8):
+            trial, settled = fit.descend(trial, Noise.estimated(fit.data, trial.model, tolerance / 3), rounds)
+        noise = Noise.estimated(fit.data, trial.model, tolerance / 3)
+        covariance = fit.step(trial, noise.sigma(trial.model))[1]
+        notes = self._notes(trial.setting, noise, settled, rivals)
+        pictures = self._pictures(sampler, trial.setting, noise) if drawn else np.empty(0)
+        return self._report(trial.setting, covariance, noise, notes, pictures, rotation, flip)
+
+    def _search(self, level: Floats) -> list[Floats]:
+        """The best setting at a loose tolerance, and then those that do about as well."""
+        centres, gain = self._centres(), self.pattern.gain()
+        sampler = self._sampler(SEARCH_TOLERANCE, centres[0], self._nominal_tilt, self.thickness[1])
+        few = self._drawn(level, SEARCH_PIXELS)
+        starts = self._starts(self._pixels(sampler, *few), Noise(gain, 0.06).sigma(level[few]), centres)
+        fit, noise = self._pixels(sampler, *self._drawn(level, STARTING_PIXELS)), Noise(gain, 0.02)
+        trials = [fit.descend(fit.trial(start), noise, 5)[0] for start in starts]
+        sigma = noise.sigma(np.mean([trial.model for trial in trials], axis=0))
+        trials.append(fit.hop(min(trials, key=lambda trial: fit.cost(trial, sigma)), noise))
+        costs = np.array([fit.cost(trial, sigma) for trial in trials])
+        return [trials[i].setting for i in costs.argsort() if costs[i] < costs.min() + 9]
+
+    def _pictures(self, sampler: Sampler, setting: Floats, noise: Noise) -> Floats:
+        shape = self.pattern.image.shape
+        stride = math.ceil(math.sqrt(math.prod(shape) / PICTURE_PIXELS))
+        rows, columns = np.meshgrid(*(np.arange(0, side, stride) for side in shape), indexing="ij")
+        grid = self._pixels(sampler, rows.ravel(), columns.ravel())
+        model, area = grid.model(setting), self.pattern.binning**2
+        planes = (
+            *grid.points(setting).T,
+            grid.data / area,
+            model / area,
+            (grid.data - model) / noise.sigma(model),
+        )
+        return np.reshape(planes, (-1, *rows.shape))
+
+    @property
+    def _nominal_tilt(self) -> Floats:
+        tilt, geometry = self.job.beam.tilt, Geometry.of(self.job)
+        middle = np.array([axis.min() + axis.max() for axis in (tilt.x, tilt.y)]) / 2
+        return middle * geometry.scale(tilt.unit) / geometry.scale("mrad")
+
+    def _centres(self) -> list[Floats]:
+        """Where 000 may be: it is often not the brightest spot."""
+        width = spot_width(self.job)
+        spots = self.pattern.spots(width, 5 if self.centre is None else 50)
+        if self.centre is not None:
+            near = [spot for spot in spots if np.linalg.norm(spot - self.centre) < 2 * width]
+            return [*near[:1], self.centre]
+        if not spots:
+            raise InputError("the pattern shows no Bragg spot; give the place of 000 with --centre")
+        # A weak 000 may be split by a Kikuchi line, so also try one reflection from the brightest spot.
+        elastic = ElasticPattern(self.job)
+        for place in spots[0] - elastic.strongest(4).g[:, :2] / elastic.geometry.scale("mrad"):
+            if np.linalg.norm(spots - place, axis=1).min() > width / 4:
+                spots.append(place)
+        return spots
+
+    def _sampler(self, tolerance: float, centre: Floats, tilt: Floats, thickness: float) -> Sampler:
+        """With the settings that `fast` finds for a map of the same extent."""
+        job, (rows, columns) = self.job, self.pattern.image.shape
+        corners = self.pattern.places(np.array([0, 0, rows, rows]), np.array([0, columns] * 2)) - centre
+        if (reach := np.abs(corners).max()) > 300:
+            raise InputError(
+                f"the pattern reaches {reach:.0f} mrad, past the limit of 300; check its calibration"
+            )
+        x, y = np.linspace(corners.min(axis=0), corners.max(axis=0), 41).T
+        job = replace(
+            job,
+            sample=replace(job.sample, thickness=10 * np.array([thickness])),
+            beam=replace(job.beam, tilt=Plane(tilt[:1], tilt[1:], "mrad")),
+            detector=replace(job.detector, positions=Plane(x, y, "mrad"), aperture=0),
+            method=replace(job.method, name="fast", tolerance=tolerance),
+            store_channels=False,
+        )
+        problem = Problem.of(job)
+        return Sampler(problem, tune(problem).settings, self.mapper, self.workers)
+
+    def _drawn(self, level: Floats, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Pixels at random but always the same, more of them where it is bright."""
+        rows, columns = np.nonzero(np.isfinite(self.pattern.image))
+        odds = np.sqrt(np.maximum(level[rows, columns], 1e-4 * level.max()))
+        chosen = np.random.default_rng(0).choice(len(rows), min(count, len(rows)), False, odds / odds.sum())
+        return rows[chosen], columns[chosen]
+
+    def _pixels(self, sampler: Sampler, rows: np.ndarray, columns: np.ndarray) -> PixelFit:
+        return PixelFit(sampler, self.pattern.places(rows, columns), self.pattern.image[rows, columns])
+
+    def _starts(self, fit: PixelFit, sigma: Floats, centres: list[Floats]) -> list[Floats]:
+        """The deepest minima on a grid of thickness and tilt."""
+        low, high = self.thickness
+        thickness = np.linspace(low, high, int(np.clip((high - low) / 2.5, 1, 100)) + 1)
+
+        def costs(tilts: Floats, origins: Floats) -> tuple[Floats, Floats]:
+            values = fit.sampler(thickness, tilts, fit.places - origins[:, None])["intensity"][0] / sigma
+            scales = values @ (fit.data / sigma) / (values**2).sum(axis=-1)
+            return np.log1p((scales[..., None] * values - fit.data / sigma) ** 2 / 9).sum(axis=-1), scales
+
+        # A wrong choice of 000 looks like a tilt by a whole Bragg angle, so one tilt tells them apart.
+        first = costs(np.tile(self._nominal_tilt, (len(centres), 1)), np.array(centres))[0].min(axis=0)
+        side = math.ceil(self.tilt_range / TILT_SPACING)
+        line = np.linspace(-self.tilt_range, self.tilt_range, 2 * side + 1)
+        tilts = self._nominal_tilt + np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+        found = []
+        for centre in np.array(centres)[np.argsort(first)[:2]][np.sort(first)[:2] < 1.3 * first.min()]:
+            cost, scales = costs(tilts, np.tile(centre, (len(tilts), 1)))
+            lowest = ndimage.minimum_filter(cost.reshape(len(thickness), len(line), -1), 3).reshape(
+                cost.shape
+            )
+            for t, n in np.argwhere(cost == lowest):
+                found.append(
+                    (cost[t, n], np.array([thickness[t], *tilts[n], *centre, 0, 0, scales[t, n], 0]))
+                )
+        found.sort(key=lambda start: start[0])
+        return [setting for cost, setting in found[:STARTS] if cost < 2.5 * found[0][0]]
+
+    def _notes(self, setting: Floats, noise: Noise, settled: bool, rivals: list[Floats]) -> list[str]:
+        notes = []
+        if noise.floor > POOR_FIT or not settled:
+            notes.append(
+                "The model does not describe this pattern, so do not trust these numbers. Check the "
+                "calibration, the rotation, the flip, the centre, the ranges searched, and the job."
+            )
+        if np.abs(setting[at.TILT] - self._nominal_tilt).max() > self.tilt_range + TILT_SPACING / 2:
+            notes.append("The tilt is outside the range searched; a wider one may hold a better fit.")
+        if not self.thickness[0] - 1 < setting[at.THICKNESS] < self.thickness[1] + 1:
+            notes.append("The thickness is outside the range searched; a wider one may hold a better fit.")
+        for rival in rivals:
+            if (np.abs(rival - setting)[:5] > at.LONGEST_MOVE[:5]).any():
+                notes.append(
+                    "In the search, {:.0f} nm at ({:.1f}, {:.1f}) mrad did about as well.".format(*rival)
+                )
+        if self.job.detector.aperture:
+            notes.append("The job's aperture was left out, since a pattern has none.")
+        return notes
+
+    def _report(
+        self,
+        setting: Floats,
+        covariance: Floats,
+        noise: Noise,
+        notes: list[str],
+        pictures: Floats,
+        rotation: float,
+        flip: bool,
+    ) -> PatternFit:
+        pattern, geometry = self.pattern, Geometry.of(self.job)
+        to_pixels, sigma, area = (
+            np.linalg.inv(pattern.to_mrad),
+            np.sqrt(np.diag(covariance)),
+            pattern.binning**2,
+        )
+        pixel = pattern.pixel / pattern.binning * math.exp(setting[at.ZOOM])
+        errors = {
+            "thickness_nm": sigma[at.THICKNESS],
+            "tilt_mrad": sigma[at.TILT],
+            "centre": np.sqrt(np.diag(to_pixels @ covariance[at.CENTRE, at.CENTRE] @ to_pixels.T)),
+            "scale": sigma[at.SCALE] / area,
+            "background": sigma[at.BACKGROUND] / area,
+            "rotation_deg": np.degrees(sigma[at.TURN]),
+            "pixel_mrad": pixel * sigma[at.ZOOM],
+        }
+        return PatternFit(
+            thickness_nm=float(setting[at.THICKNESS]),
+            tilt_mrad=tuple(setting[at.TILT].tolist()),
+            centre=tuple((to_pixels @ setting[at.CENTRE]).tolist()),
+            scale=float(setting[at.SCALE] / area),
+            background=float(setting[at.BACKGROUND] / area),
+            rotation_deg=math.degrees(rotation + setting[at.TURN] * (1 if flip else -1)),
+            pixel_mrad=pixel,
+            errors=errors,
+            misfit=noise.floor,
+            notes=tuple(dict.fromkeys(notes)),
+            _pictures=pictures,
+            _mrad_per_g=geometry.g_length / geometry.scale("mrad"),
+        )
+
+
+def spot_width(job: Job) -> float:
+    """θ_E and the convergence together, in mrad."""
+    k = wavenumber(job.beam.energy)
+    return 1e3 * math.hypot(1 - wavenumber(job.beam.energy - job.edges[0].energy) / k, job.beam.convergence)

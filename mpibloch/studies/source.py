@@ -1,0 +1,108 @@
+"""Every command here starts from a job or from a result."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpibloch.axes import Axis
+from mpibloch.errors import InputError
+from mpibloch.job import values
+from mpibloch.job.model import Job
+from mpibloch.job.reader import read_job
+from mpibloch.parallel.launch import one_thread, world
+from mpibloch.parallel.team import Team
+from mpibloch.results.result import Result, job_of, read_result, unfinished_note
+from mpibloch.running.runner import Options, run_job
+
+
+@dataclass(frozen=True)
+class Overridden:
+    """A file, with the KEY=VALUE strings of `--set`."""
+
+    path: Path
+    overrides: Sequence[str]
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Result
+
+
+class Study:
+    """A job, and its result once that is asked for. Every rank of the team makes the same calls."""
+
+    def __init__(self, source: Source, team: Team) -> None:
+        self.team = team
+        self.stored, self.job = team.from_first(lambda: _read(source))
+
+    @property
+    def result(self) -> Result:
+        if self.stored is None:
+            self.stored = self.compute(self.job)
+        return self.stored
+
+    @property
+    def edges(self) -> Axis:
+        names = tuple(f"{edge.element} {edge.shell}" for edge in self.job.edges)
+        return Axis("edge", np.array([edge.energy for edge in self.job.edges]), "eV", names)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """Those of the result, without the edges."""
+        tilt, detector = self.job.beam.tilt, self.job.detector.positions
+        return (
+            Axis("thickness", (self.job.sample.thickness / 10).round(12), "nm"),
+            Axis("tilt_y", tilt.y, tilt.unit),
+            Axis("tilt_x", tilt.x, tilt.unit),
+            Axis("y", detector.y, detector.unit),
+            Axis("x", detector.x, detector.unit),
+        )
+
+    def compute(self, job: Job) -> Result:
+        return Result(run_job(self.team, lambda: job, None, Options()) or b"")
+
+
+@contextmanager
+def studying(source: Source, comm: Any = None) -> Iterator[Study]:
+    team = Team(world() if comm is None else comm)
+    try:
+        with one_thread():
+            yield Study(source, team)
+    finally:
+        team.close()
+
+
+def _read(source: Source) -> tuple[Result | None, Job]:
+    overrides = source.overrides if isinstance(source, Overridden) else ()
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        if path.suffix.lower() in (".h5", ".hdf5") or (path.is_file() and h5py.is_hdf5(path)):
+            source = read_result(path)
+    if not isinstance(source, Result):
+        job = read_job(source, overrides)
+        for warning in job.warnings:
+            warnings.warn(warning, stacklevel=1)
+        return None, job
+    if overrides:  # the stored numbers are then of another job
+        return None, read_job(source.job, overrides)
+    if note := unfinished_note(source):
+        if not np.isfinite(source.intensity).any():
+            raise InputError("the result is unfinished, and holds no position yet")
+        warnings.warn(f"the result is {note}", stacklevel=1)
+    return source, job_of(source)
+
+
+def positive(name: str, value: Any, high: float = 1e30, zero: bool = False) -> float:
+    """An argument from Python, checked as a job's keys are."""
+    try:
+        return float((values.between(0, high) if zero else values.positive(high))(value))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
