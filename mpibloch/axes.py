@@ -1,4 +1,4 @@
-"""Arrays with calibrated axes: what every exported file is made from."""
+"""Values with named, calibrated axes, and the rule by which `--at` picks among them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,8 +8,6 @@ import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
-from mpibloch.job import values
-from mpibloch.results.result import AXES, Result
 
 Place = Mapping[str, float | str]  # a value on some of the axes, by their names
 
@@ -38,36 +36,52 @@ class Axis:
         """Of a label, of a label's number from 0, or of the nearest value within the axis."""
         if self.labels:
             return self._label_index(str(wanted).strip())
-        try:
-            value = values.number(wanted)
-        except InputError as error:
-            raise InputError(f"{self.name}: {error}") from None
+        value = self._number(wanted)
         distinct = np.unique(self.values)
         ends = np.diff(distinct)[[0, -1]] / 2 if distinct.size > 1 else np.zeros(2)
         slack = ends + 1e-3 * np.abs(distinct).max() + 1e-9
         if not distinct[0] - slack[0] <= value <= distinct[-1] + slack[1]:
-            span = f"{distinct[0]:g}" + f" to {distinct[-1]:g}" * (distinct.size > 1)
+            span = " to ".join(dict.fromkeys(f"{end:g}" for end in distinct[[0, -1]]))
             raise InputError(f"{self.name} = {value:g} was not computed; the axis holds {span} {self.units}")
         return int(np.abs(self.values - value).argmin())
 
-    def _label_index(self, wanted: str) -> int:
-        if wanted.isdecimal() and len(wanted) < 9 and int(wanted) < len(self.labels):
-            return int(wanted)
-        words = set(wanted.lower().replace("-", " ").replace("_", " ").split())
+    def matching(self, wanted: object) -> list[int]:
+        """The labels that hold all these words, or the one with this number from 0."""
+        text = str(wanted).strip()
+        if text.isdecimal() and len(text) < 9 and int(text) < len(self.labels):
+            return [int(text)]
+        words = set(text.lower().replace("-", " ").replace("_", " ").split())
         found = [i for i, label in enumerate(self.labels) if words and words <= set(label.lower().split())]
-        found = [i for i, label in enumerate(self.labels) if label == wanted] or found
+        return [i for i, label in enumerate(self.labels) if label == text] or found
+
+    @property
+    def listing(self) -> str:
+        return ", ".join(f"{i} ({label})" for i, label in enumerate(self.labels[:20]))
+
+    def _label_index(self, wanted: str) -> int:
+        found = self.matching(wanted)
         if len(found) != 1:
-            known = ", ".join(f"{i} ({label})" for i, label in enumerate(self.labels[:12]))
             cause = "fits several" if found else "is unknown"
-            raise InputError(f"{self.name} {wanted[:40]!r} {cause}; there are {known}")
+            raise InputError(f"{self.name} {wanted[:40]!r} {cause}; there are {self.listing}")
         return found[0]
+
+    def _number(self, wanted: object) -> float:
+        """Also a fraction, such as 1/3."""
+        numerator, is_fraction, denominator = str(wanted).replace("−", "-").partition("/")
+        try:
+            value = float(numerator) / (float(denominator) if is_fraction else 1)
+        except (ValueError, ZeroDivisionError):
+            value = math.nan
+        if not math.isfinite(value):
+            raise InputError(f"{self.name}: expected a number without a unit, not {str(wanted)[:40]!r}")
+        return value
 
     def sliced(self, part: slice) -> "Axis":
         return replace(self, values=self.values[part], labels=self.labels[part])
 
 
 @dataclass(frozen=True, eq=False)
-class Signals:
+class Dataset:
     """Several quantities on the same axes."""
 
     axes: tuple[Axis, ...]
@@ -76,12 +90,12 @@ class Signals:
     job: str  # its TOML text
     beam_kev: float
 
-    def at(self, place: Place | None) -> "Signals":
+    def at(self, place: Place | None) -> "Dataset":
         parts = slices(self.axes, place)
         axes = tuple(axis.sliced(part) for axis, part in zip(self.axes, parts, strict=True))
         return replace(self, axes=axes, data={name: array[parts] for name, array in self.data.items()})
 
-    def only(self, name: str | None) -> "Signals":
+    def only(self, name: str | None) -> "Dataset":
         if name is not None and name not in self.data:
             raise InputError(f"data: there is no {name[:40]!r}, only {', '.join(self.data)}")
         return self if name is None else replace(self, data={name: self.data[name]})
@@ -96,16 +110,28 @@ class Signals:
         return ", ".join(axis.text(0) for axis in self.axes if axis.values.size == 1)
 
 
+def named(axes: Sequence[Axis], typed: object) -> Axis:
+    """Also as a job spells it: `thickness_nm`, `tilt.x`."""
+    name = str(typed).strip().lower().replace("-", "_").replace(".", "_").removesuffix("_nm")
+    for axis in axes:
+        if axis.name == name:
+            return axis
+    raise InputError(f"there is no axis {str(typed)[:40]!r}, only {', '.join(axis.name for axis in axes)}")
+
+
+def is_plane(across: str, up: str) -> bool:
+    """Whether two axes span a picture, as x and y do, or tilt_x and tilt_y."""
+    return across.rpartition("_")[2] == "x" and up == across[:-1] + "y"
+
+
 def slices(axes: Sequence[Axis], place: Place | None) -> tuple[slice, ...]:
     """Keeps every axis, and one value of those that the place names."""
-    names, parts = [axis.name for axis in axes], [slice(None)] * len(axes)
+    parts = dict.fromkeys(axes, slice(None))
     for typed, wanted in (place or {}).items():
-        name = str(typed).strip().lower().replace("-", "_").replace(".", "_").removesuffix("_nm")
-        if name not in names:
-            raise InputError(f"at: there is no axis {str(typed)[:40]!r}, only {', '.join(names)}")
-        index = axes[names.index(name)].index(wanted)
-        parts[names.index(name)] = slice(index, index + 1)
-    return tuple(parts)
+        axis = named(axes, typed)
+        index = axis.index(wanted)
+        parts[axis] = slice(index, index + 1)
+    return tuple(parts.values())
 
 
 def peak(array: Floats) -> tuple[slice, ...]:
@@ -113,16 +139,3 @@ def peak(array: Floats) -> tuple[slice, ...]:
     flat = np.nan_to_num(array, nan=-math.inf, posinf=-math.inf).ravel()
     last = np.flatnonzero(flat >= flat.max() - 1e-9 * abs(flat.max()))[-1]
     return tuple(slice(int(i), int(i) + 1) for i in np.unravel_index(last, array.shape))
-
-
-def result_axes(result: Result) -> tuple[Axis, ...]:
-    return tuple(
-        Axis(name, result[f"axes/{name}"], result.units(name), result.edges if name == "edge" else ())
-        for name in AXES
-    )
-
-
-def result_signals(result: Result) -> Signals:
-    names = "intensity", "magnetic"
-    data, units = {name: result[name] for name in names}, {name: result.units(name) for name in names}
-    return Signals(result_axes(result), data, units, result["job"], result.job["beam"]["energy_kev"])

@@ -17,6 +17,7 @@ import numpy as np
 
 from mpibloch.arrays import Floats, Integers
 from mpibloch.errors import InputError
+from mpibloch.formats.hdf5 import new_hdf5
 from mpibloch.formats.outputs import check_folder, drafted
 from mpibloch.results.result import AXES, Result, read_result, unfinished_note
 from mpibloch.version import VERSION
@@ -203,7 +204,7 @@ def check_output(path: Path) -> None:
 
 
 def _write(maps: EmcdMaps, path: Path) -> None:
-    with drafted(path) as draft, draft.open("w+b") as stream, h5py.File(stream, "w") as file:
+    with drafted(path) as stream, new_hdf5(stream) as file:
         file.attrs.update(kind=KIND, format_version=FORMAT_VERSION, version=VERSION)
         file.attrs.update(complete=not maps.unfinished_note, note=maps.unfinished_note or "")
         for name in (*_COPIED, "mirror_x", *DIFFERENCES, *RATIOS):

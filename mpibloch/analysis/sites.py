@@ -6,7 +6,7 @@ import numpy as np
 
 from mpibloch.analysis.response import by_label, edge_channels, need_sites, unit_moment
 from mpibloch.arrays import Floats
-from mpibloch.axes import Axis, Place, Signals, peak, slices
+from mpibloch.axes import Axis, Dataset, Place, peak, slices
 from mpibloch.studies.source import Study
 
 
@@ -21,14 +21,14 @@ class Sites:
     magnetic: Floats  # [site, …]
     weight: Floats | None  # [site, …]: the signal of one atom with N = 1 Å²; None unless the edge is a dipole
     response: Floats | None  # [site, direction, …]: that of one atom with M = 1 Å² along x, y or z
-    _signals: Signals
+    _dataset: Dataset
 
     def __repr__(self) -> str:
         return f"<Sites {', '.join(self.labels)} of {self.edge}, shape {self.intensity.shape}>"
 
     def __str__(self) -> str:
         here = (slice(None), *most_telling(self.intensity.sum(axis=0), self.magnetic.sum(axis=0)))
-        axes = self._signals.axes
+        axes = self._dataset.axes
         place = ", ".join(axis.text(part.start) for axis, part in zip(axes[1:], here[1:], strict=True))
         total = self.intensity[here].sum() or np.nan
         columns = {"atoms": self.shares, "intensity": self.intensity[here].ravel() / total}
@@ -74,7 +74,7 @@ def site_maps(study: Study, edge: int | str = 0, at: Place | None = None) -> Sit
         units = dict.fromkeys(data, "1" if study.job.detector.aperture else "1/sr") | units
     axes = [axis.sliced(part) for axis, part in zip(study.axes, parts, strict=True)]
     site_axis = Axis("site", np.arange(float(len(labels))), "", labels)
-    signals = Signals((site_axis, *axes), data, units, study.job.text, study.job.beam.energy / 1e3)
+    signals = Dataset((site_axis, *axes), data, units, study.job.text, study.job.beam.energy / 1e3)
     return Sites(
         result.edges[index], labels, shares, data["intensity"], data["magnetic"], weight, response, signals
     )

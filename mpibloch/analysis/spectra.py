@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from mpibloch.analysis.losses import Span, channels_over
 from mpibloch.arrays import Floats
-from mpibloch.axes import Axis, Place, Signals, slices
+from mpibloch.axes import Axis, Dataset, Place, slices
 from mpibloch.crystal.structure import Site
 from mpibloch.errors import InputError
 from mpibloch.inelastic.channels import pack
@@ -32,13 +32,13 @@ class Spectra:
     labels: tuple[str, ...]
     site_intensity: Floats  # [site, …], adding up to the intensity
     site_magnetic: Floats
-    _signals: Signals
+    _dataset: Dataset
 
     def __repr__(self) -> str:
         return f"<Spectra from {self.energy[0]:g} to {self.energy[-1]:g} eV, shape {self.intensity.shape}>"
 
     def __str__(self) -> str:
-        where = self._signals.fixed_text
+        where = self._dataset.fixed_text
         count = self.intensity.size // self.energy.size
         span = f"{self.energy.size} channels from {self.energy[0]:g} to {self.energy[-1]:g} eV"
         return f"{count:,} {'spectrum' if count == 1 else 'spectra'} of {span}" + f", at {where}" * bool(
@@ -101,7 +101,7 @@ def spectra(
     for number, label in enumerate(labels if len(labels) > 1 else ()):
         data |= {f"intensity_{label}": values[0, number], f"magnetic_{label}": values[1, number]}
     units = dict.fromkeys(data, "Å²/eV per atom" if job.detector.aperture else "Å²/sr/eV per atom")
-    signals = Signals(axes, data, units, job.text, job.beam.energy / 1e3)
+    signals = Dataset(axes, data, units, job.text, job.beam.energy / 1e3)
     return Spectra(energy, data["intensity"], data["magnetic"], labels, values[0], values[1], signals)
 
 

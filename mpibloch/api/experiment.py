@@ -39,9 +39,9 @@ def sites(
 ) -> Sites:
     """The signal of each inequivalent site of an edge, and its response to M along x, y and z."""
     with studying(source, comm) as study:
-        file = _claim(study, source, output, plot, overwrite)
+        file = _claim(study, output, plot, overwrite)
         found = site_maps(study, edge, at)
-        _finish(study, file, lambda file: file.write(found._signals.only(data)))
+        _finish(study, file, lambda file: file.write(found._dataset.only(data)))
         _finish(study, plot, lambda path: figures.draw_sites(found, study.job, path))
     return found
 
@@ -61,11 +61,11 @@ def spectrum(
 ) -> Spectra:
     """The spectrum at every position, from the edges' tables, or else from white lines on a step."""
     with studying(source, comm) as study:
-        file = _claim(study, source, output, plot, overwrite)
+        file = _claim(study, output, plot, overwrite)
         found = spectra(
             study, one_place(study, at) if file and file.is_one_curve else at, energies, width, step
         )
-        _finish(study, file, lambda file: file.write(found._signals.only(data)))
+        _finish(study, file, lambda file: file.write(found._dataset.only(data)))
         _finish(study, plot, lambda path: figures.draw_spectra(found, path))
     return found
 
@@ -81,7 +81,7 @@ def export(
 ) -> str:
     """Writes a result as .hspy, .tif, .msa, .csv or .h5, and returns a line that says what the file holds."""
     with studying(source, comm) as study:
-        file = study.team.from_first(lambda: Output.checked(output, source, overwrite))
+        file = study.team.from_first(lambda: Output.checked(output, overwrite))
         signals = exported(study, file, data, at)
         study.team.from_first(lambda: file.write(signals))
     return file.contents(signals)
@@ -102,7 +102,7 @@ def optimize(
 ) -> Ranking:
     """Ranks the job's thicknesses and tilts, and apertures on its map, by signal-to-noise."""
     with studying(source, comm) as study:
-        _claim(study, source, None, plot, False)
+        _claim(study, None, plot, False)
         found = rank(study, edge, dose, background, asymmetry, radii, separate, count)
         _finish(study, plot, lambda path: figures.draw_ranking(found, path))
     return found
@@ -140,7 +140,7 @@ def fit(
     """
     options = PatternOptions(pixel_mrad, rotation_deg, flip, centre, thickness_nm, tilt_range_mrad)
     with studying(source, comm) as study:
-        _claim(study, source, None, plot, False)
+        _claim(study, None, plot, False)
         index = study.edges.index(edge)
         if study.job.detector.kind != "eels":
             raise InputError('fit is for energy-filtered data; for detector.kind = "edx", see alchemi')
@@ -161,13 +161,9 @@ def fit(
         return ratio
 
 
-def _claim(
-    study: Study, source: Source, output: File | None, plot: File | None, overwrite: bool
-) -> Output | None:
+def _claim(study: Study, output: File | None, plot: File | None, overwrite: bool) -> Output | None:
     _finish(study, plot, check_picture_path)
-    return study.team.from_first(
-        lambda: None if output is None else Output.checked(output, source, overwrite)
-    )
+    return study.team.from_first(lambda: None if output is None else Output.checked(output, overwrite))
 
 
 def _finish(study: Study, target: Any, write: Callable[[Any], None]) -> None:

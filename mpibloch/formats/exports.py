@@ -1,17 +1,18 @@
 """One writer for each format. HDF5 and CSV hold every quantity; the others hold the first."""
 
+import codecs
 import csv
 import itertools
 import time
 import unicodedata
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
-from mpibloch.axes import Axis, Signals
+from mpibloch.axes import Axis, Dataset, is_plane
 from mpibloch.errors import InputError
+from mpibloch.formats.hdf5 import calibrate, new_hdf5, write_axes
 from mpibloch.version import VERSION
 
 CSV_ROWS = 20_000_000
@@ -19,51 +20,41 @@ TIFF_BYTES = 4_000_000_000
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
 
 
-def write_hdf5(signals: Signals, path: Path) -> None:
-    with h5py.File(path, "w") as file:
+def write_hdf5(dataset: Dataset, stream: BinaryIO) -> None:
+    with new_hdf5(stream) as file:
         file.attrs["version"] = VERSION
-        file["job"] = signals.job
-        scales = []
-        for axis in signals.axes:
-            scales.append(file.create_dataset(f"axes/{axis.name}", data=axis.values))
-            scales[-1].make_scale(axis.name)
-            scales[-1].attrs["units"] = axis.units
-            if axis.labels:
-                file[f"axes/{axis.name}_names"] = np.array(axis.labels, h5py.string_dtype())
-        for name, array in signals.data.items():
-            dataset = file.create_dataset(name.replace("/", "_"), data=array)
-            dataset.attrs["units"] = signals.units[name]
-            for dimension, axis, scale in zip(dataset.dims, signals.axes, scales, strict=True):
-                dimension.label = axis.name
-                dimension.attach_scale(scale)
+        file["job"] = dataset.job
+        write_axes(file, dataset.axes)
+        for name, array in dataset.data.items():
+            item = file.create_dataset(name.replace("/", "_"), data=array)
+            calibrate(item, [axis.name for axis in dataset.axes], dataset.units[name])
 
 
-def write_csv(signals: Signals, path: Path) -> None:
+def write_csv(dataset: Dataset, stream: BinaryIO) -> None:
     """A row for each point, and a column for each axis and quantity."""
-    arrays = [array.ravel() for array in signals.data.values()]
+    arrays = [array.ravel() for array in dataset.data.values()]
     if arrays[0].size > CSV_ROWS:
         raise InputError(
             f"{arrays[0].size:,} rows are past the limit of {CSV_ROWS:,}; choose a part with --at"
         )
-    heads = [axis.name if axis.labels else f"{axis.name} ({axis.units})" for axis in signals.axes]
-    heads += [f"{name} ({_ascii(signals.units[name])})" for name in signals.data]
+    heads = [axis.name if axis.labels else f"{axis.name} ({axis.units})" for axis in dataset.axes]
+    heads += [f"{name} ({_ascii(dataset.units[name])})" for name in dataset.data]
     cells = [
         [_inert(label) for label in axis.labels] or [f"{value + 0.0:.12g}" for value in axis.values.round(12)]
-        for axis in signals.axes
+        for axis in dataset.axes
     ]
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream)
-        writer.writerow(map(_inert, heads))
-        for place, *numbers in zip(itertools.product(*cells), *arrays, strict=True):
-            writer.writerow([*place, *map(float, numbers)])
+    writer = csv.writer(codecs.getwriter("utf-8")(stream))
+    writer.writerow(map(_inert, heads))
+    for place, *numbers in zip(itertools.product(*cells), *arrays, strict=True):
+        writer.writerow([*place, *map(float, numbers)])
 
 
-def write_hspy(signals: Signals, path: Path) -> None:
+def write_hspy(dataset: Dataset, stream: BinaryIO) -> None:
     """HyperSpy's format, version 3.1. It needs ordered axes, so one that is not is sorted."""
-    name, array, axes = _first(signals)
+    name, array, axes = _first(dataset)
     is_spectrum = axes[-1].name == "energy"
-    is_image = [axis.name for axis in axes[-2:]] in (["y", "x"], ["tilt_y", "tilt_x"])
-    with h5py.File(path, "w") as file:
+    is_image = len(axes) > 1 and is_plane(axes[-1].name, axes[-2].name)
+    with new_hdf5(stream) as file:
         file.attrs.update(file_format="HyperSpy", file_format_version="3.1")
         group = file.create_group(f"Experiments/{name.replace('/', '_')}")
         labels = {axis.name: "; ".join(axis.labels) for axis in axes if axis.labels}
@@ -83,27 +74,34 @@ def write_hspy(signals: Signals, path: Path) -> None:
             else:
                 node.attrs["_type"], node["axis"] = "DataAxis", axis.values
         group["data"] = array
-        _group(group, "metadata/General", title=f"{name}, {signals.fixed_text}".rstrip(", "))
-        quantity = f"{name} ({signals.units[name]})"
-        _group(group, "metadata/Signal", signal_type="EELS" * is_spectrum, quantity=quantity)
-        _group(group, "metadata/Acquisition_instrument/TEM", beam_energy=float(signals.beam_kev))
-        _group(group, "original_metadata/mpibloch", version=VERSION, job=signals.job, **labels)
+        _group(group, "metadata/General", title=f"{name}, {dataset.fixed_text}".rstrip(", "))
+        quantity = f"{name} ({dataset.units[name]})"
+        _group(group, "metadata/Signal", signal_type="EELS" if is_spectrum else "", quantity=quantity)
+        _group(group, "metadata/Acquisition_instrument/TEM", beam_energy=float(dataset.beam_kev))
+        _group(group, "original_metadata/mpibloch", version=VERSION, job=dataset.job, **labels)
 
 
-def write_tiff(signals: Signals, path: Path) -> None:
-    """32-bit, calibrated for ImageJ and, by its private tags, for DigitalMicrograph and HyperSpy."""
+def write_tiff(dataset: Dataset, stream: BinaryIO) -> None:
+    """32-bit, calibrated for ImageJ and, by its private tags, for DigitalMicrograph and HyperSpy.
+
+    TIFF's resolution has no sign, so readers would mirror a falling axis. It is written rising.
+    """
     import tifffile
 
-    name, array, axes = _first(signals)
+    name, array, axes = _first(dataset)
     if 4 * array.size > TIFF_BYTES:
         raise InputError("a TIFF stack is limited to 4 GB; choose a part with --at, or write .hspy")
     if len(axes) > 2 and axes[-1].name == "energy":  # a stack of energy-filtered images
         axes, array = [*axes[:-3], axes[-1], *axes[-3:-1]], np.moveaxis(array, -1, -3)
+    for index, axis in enumerate(axes):
+        if not axis.labels and (axis.step or index >= len(axes) - 2):
+            order = np.argsort(axis.values, kind="stable")
+            axes[index], array = Axis(axis.name, axis.values[order], axis.units), array.take(order, index)
     if len(axes) == 1:
         axes, array = [Axis("", np.zeros(1), ""), *axes], array[None]
     pages = itertools.product(*([axis.text(i) for i in range(axis.values.size)] for axis in axes[:-2]))
-    notes = [f"{name} ({signals.units[name]})", signals.fixed_text]
-    notes += [f"{a.name} ({a.units}): {a.labels or a.values.tolist()}" for a in axes if a.name and not a.step]
+    notes = [f"{name} ({dataset.units[name]})", dataset.fixed_text]
+    notes += [f"{a.name} ({a.units}): {a.labels or a.values.tolist()}" for a in axes if a.name]
     metadata: dict[str, Any] = {"Labels": [", ".join(page) for page in pages], "Info": "\n".join(notes)}
     calibrated = axes[:-4:-1]
     if len(axes) > 4:
@@ -111,28 +109,35 @@ def write_tiff(signals: Signals, path: Path) -> None:
     tags: list[Any] = []
     steps = []
     for number, (axis, letter) in enumerate(zip(calibrated, "xyz", strict=False)):
-        origin, step, units = (axis.values[0], axis.step, axis.units) if axis.step else (0.0, 1.0, "pixel")
+        origin, step, units = (0.0, 1.0, "pixel")
+        if axis.step and not axis.labels:
+            origin, step, units = axis.values[0], axis.step, axis.units
         tags += [(65003 + number, "s", 0, units or "pixel", True)]
         tags += [(65006 + number, "d", 1, float(origin), True), (65009 + number, "d", 1, step, True)]
         metadata |= {f"{letter}unit".removeprefix("x"): units or "pixel", f"{letter}origin": -origin / step}
-        steps.append(abs(step))
+        steps.append(step)
     metadata |= {"axes": "TZYX"[-array.ndim :]} | ({"spacing": steps[2]} if len(steps) > 2 else {})
     resolution = 1 / steps[0], 1 / steps[1]
     tifffile.imwrite(
-        path, array.astype(np.float32), imagej=True, resolution=resolution, metadata=metadata, extratags=tags
+        stream,
+        array.astype(np.float32),
+        imagej=True,
+        resolution=resolution,
+        metadata=metadata,
+        extratags=tags,
     )
 
 
-def write_msa(signals: Signals, path: Path) -> None:
+def write_msa(dataset: Dataset, stream: BinaryIO) -> None:
     """EMSA/MAS 1.0 (ISO 22029): the required keywords in their order, ASCII, and CR LF."""
-    name, array, (axis, *others) = _first(signals)
+    name, array, (axis, *others) = _first(dataset)
     if others or not axis.step:
         names = " and ".join(axis.name for axis in [axis, *others])
         raise InputError(f".msa holds one curve on an evenly spaced axis, and this has {names}; use --at")
     if not np.isfinite(array).all():
         raise InputError(".msa cannot hold the points that are not yet computed")
     now, is_spectrum = time.localtime(), axis.name == "energy"
-    title = _ascii(f"{name}, {signals.fixed_text}")
+    title = _ascii(f"{name}, {dataset.fixed_text}")
     head: list[tuple[str, object]] = [
         ("FORMAT", "EMSA/MAS Spectral Data File"),
         ("VERSION", "1.0"),
@@ -143,26 +148,26 @@ def write_msa(signals: Signals, path: Path) -> None:
         ("NPOINTS", f"{array.size}."),
         ("NCOLUMNS", "1."),
         ("XUNITS", axis.units),
-        ("YUNITS", _ascii(signals.units[name])),
+        ("YUNITS", _ascii(dataset.units[name])),
         ("DATATYPE", "XY"),
         ("XPERCHAN", f"{axis.step:#.12g}"),
         ("OFFSET", f"{axis.values[0]:#.12g}"),
         *([("SIGNALTYPE", "ELS")] if is_spectrum else []),
         ("XLABEL", "Energy loss" if is_spectrum else axis.name),
         ("YLABEL", _ascii(name)[:64]),
-        ("BEAMKV   -kV", float(signals.beam_kev)),
+        ("BEAMKV   -kV", float(dataset.beam_kev)),
         *(("COMMENT", title[start : start + 64]) for start in range(64, len(title), 64)),
         ("SPECTRUM", "Spectral Data Starts Here"),
     ]
     lines = [f"#{key:<12}: {value}" for key, value in head]
     lines += [f"{x:#.12g}, {y:.12E}" for x, y in zip(axis.values, array, strict=True)]
-    path.write_bytes("\r\n".join([*lines, "#ENDOFDATA   : ", ""]).encode("ascii"))
+    stream.write("\r\n".join([*lines, "#ENDOFDATA   : ", ""]).encode("ascii"))
 
 
-def _first(signals: Signals) -> tuple[str, np.ndarray, list[Axis]]:
+def _first(dataset: Dataset) -> tuple[str, np.ndarray, list[Axis]]:
     """Without the axes that hold one value."""
-    name, array = next(iter(signals.data.items()))
-    axes = signals.varying or [signals.axes[-1]]
+    name, array = next(iter(dataset.data.items()))
+    axes = dataset.varying or [dataset.axes[-1]]
     return name, array.reshape([axis.values.size for axis in axes]), axes
 
 
@@ -177,4 +182,4 @@ def _ascii(text: str) -> str:
 
 def _inert(text: str) -> str:
     """A spreadsheet would take a cell that starts with one of these for a formula."""
-    return "'" * text.startswith(("=", "+", "-", "@")) + text
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text

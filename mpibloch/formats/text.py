@@ -8,6 +8,7 @@ import zlib
 from pathlib import Path
 
 from mpibloch.errors import InputError
+from mpibloch.formats.inputs import open_input
 
 _GZIP = b"\x1f\x8b"
 
@@ -15,7 +16,7 @@ _GZIP = b"\x1f\x8b"
 def read_text(path: Path, max_bytes: int) -> str:
     """The text with plain line ends and spaces: UTF-8, UTF-16 or else Windows-1252, gzipped or not."""
     try:
-        with open(_as_stored(path), "rb") as file:
+        with open_input(_as_stored(path)) as file:
             data = file.read(max_bytes + 1)
         if data.startswith(_GZIP) and len(data) <= max_bytes:
             unpacker = zlib.decompressobj(wbits=31)

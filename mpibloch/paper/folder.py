@@ -63,8 +63,8 @@ class Folder:
         times = (f"{name} {result.attributes['compute_seconds']:.1f}" for name, result in results.items())
         heading = f"{_HEADING}{case} --size {'quick' if self.quick else 'full'}"
         text = "\n".join([heading, *measure(results), f"Seconds over all ranks: {', '.join(times)}", ""])
-        with drafted(self._text_path(case)) as draft:
-            draft.write_text(text, encoding="utf-8")
+        with drafted(self._text_path(case)) as stream:
+            stream.write(text.encode())
         return text
 
     def _text_path(self, case: str) -> Path:

@@ -25,7 +25,7 @@ MAX_SITES = 8
 
 def draw_sites(sites: Sites, job: Job, path: File) -> None:
     """Maps over the detector or the tilts, or else curves, through the place of the clearest signal."""
-    axes = sites._signals.axes[1:]
+    axes = sites._dataset.axes[1:]
     sizes = [axis.values.size for axis in axes]
     drawn = next(
         (pair for pair in ([3, 4], [1, 2]) if min(sizes[i] for i in pair) > 2), [int(np.argmax(sizes))]
@@ -65,7 +65,7 @@ def draw_sites(sites: Sites, job: Job, path: File) -> None:
 
 
 def draw_spectra(spectra: Spectra, path: File) -> None:
-    axes, units = spectra._signals.axes, spectra._signals.units["intensity"]
+    axes, units = spectra._dataset.axes, spectra._dataset.units["intensity"]
     place = most_telling(spectra.intensity.sum(axis=-1), np.abs(spectra.magnetic).sum(axis=-1))
     with picture(path, 6.2, 5.4) as figure:
         figure.suptitle(", ".join(axis.text(part.start) for axis, part in zip(axes, place, strict=False)))

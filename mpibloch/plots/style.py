@@ -63,9 +63,9 @@ def picture(path: str | os.PathLike[str], width: float, height: float, dpi: int 
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(width, height), layout="compressed")
         yield figure
-        with drafted(Path(path)) as draft:
+        with drafted(Path(path)) as stream:
             metadata = {_FORMATS[suffix][0]: _MARK}
-            figure.savefig(draft, format=suffix[1:], dpi=dpi, metadata=metadata, bbox_inches="tight")
+            figure.savefig(stream, format=suffix[1:], dpi=dpi, metadata=metadata, bbox_inches="tight")
 
 
 def colour_scale(

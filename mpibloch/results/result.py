@@ -1,11 +1,11 @@
 """Reading a result file."""
 
-import io
 import os
 import tomllib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,69 +14,79 @@ import h5py
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers
+from mpibloch.axes import Axis, Dataset, Place, slices
 from mpibloch.errors import InputError
+from mpibloch.formats.hdf5 import axis_names, read_hdf5, read_values
 from mpibloch.job.model import Job
 
 FORMAT_VERSION = 1
 AXES = ("edge", "thickness", "tilt_y", "tilt_x", "y", "x")
-REQUIRED = ("intensity", "magnetic", "job", *(f"axes/{name}" for name in AXES))
+QUANTITIES = ("intensity", "magnetic")
 
 
 @contextmanager
-def opened(source: Path | bytes) -> Iterator[h5py.File]:
-    """A result file, for reading. A run may be writing it, so it is not locked."""
+def opened(source: Path | bytes, is_input: bool = True) -> Iterator[h5py.File]:
+    """A result file, for reading."""
     if isinstance(source, Path) and not source.is_file():
         raise InputError(f"{source}: {'this is a folder' if source.is_dir() else 'no such file'}")
-    try:
-        if isinstance(source, Path) and not h5py.is_hdf5(source):
-            raise InputError(f"{source}: not an mpibloch result (it is not an HDF5 file)")
-        # Through a Python file, which HDF5 neither locks nor confuses with the same file opened elsewhere.
-        with (
-            io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as stream,
-            h5py.File(stream) as file,
-        ):
-            version = file.attrs.get("format_version")
-            if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
-                raise InputError(
-                    f"{source!s}: format version {version} is from a newer mpibloch; upgrade to read it"
-                )
-            if version is None or any(name not in file for name in REQUIRED):
-                raise InputError(
-                    f"{source!s}: not an mpibloch result (it lacks /intensity, /job or the axes)"
-                )
-            yield file
-    except PermissionError as error:
-        raise InputError(f"{source!s}: {error.strerror}") from None
-    except (OSError, KeyError, RuntimeError) as error:
-        raise InputError(f"{source!s}: the file is truncated or damaged ({error})") from None
+    if isinstance(source, Path) and os.access(source, os.R_OK) and not h5py.is_hdf5(source):
+        raise InputError(f"{source}: not an mpibloch result (it is not an HDF5 file)")
+    with read_hdf5(source, is_input) as file:
+        version = file.attrs.get("format_version")
+        if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
+            raise InputError(
+                f"{source!s}: format version {version} is from a newer mpibloch; upgrade to read it"
+            )
+        if version is None or any(name not in file for name in (*QUANTITIES, "job", "axes")):
+            raise InputError(f"{source!s}: not an mpibloch result (it lacks /intensity, /job or the axes)")
+        yield file
+
+
+@dataclass(frozen=True)
+class _Content:
+    datasets: dict[str, Any]
+    units: dict[str, str]
+    attributes: dict[str, Any]
+    axis_names: tuple[str, ...]
 
 
 class Result:
-    """A computed job. Arrays are [edge, thickness, tilt_y, tilt_x, y, x], and NaN where not yet computed."""
+    """A computed job. Arrays lie along `axis_names`, and are NaN where not yet computed."""
 
     def __init__(self, source: Path | bytes) -> None:
         self._source = source
 
     @cached_property
-    def _content(self) -> tuple[dict[str, Any], dict[str, str], dict[str, Any]]:
+    def _content(self) -> _Content:
         datasets, units = {}, {}
 
         def read(name: str, item: h5py.HLObject) -> None:
             if isinstance(item, h5py.Dataset) and name != "restart/shares":
-                datasets[name] = (item.asstr() if h5py.check_string_dtype(item.dtype) else item)[()]
-                units[name] = item.attrs.get("units", "")
+                datasets[name], units[name] = read_values(item), item.attrs.get("units", "")
 
         with opened(self._source) as file:
             attributes = dict(file.attrs)  # first, so that a file finished meanwhile is not called complete
             file.visititems(read)
-        return datasets, units, attributes
+            names = axis_names(file["intensity"])
+            if tuple(len(datasets[f"axes/{name}"]) for name in names) != datasets["intensity"].shape:
+                raise ValueError("its axes do not fit its values")
+        return _Content(datasets, units, attributes, names)
 
     def __getitem__(self, name: str) -> Any:
         """Any dataset of the file, by its path."""
-        return self._content[0][name.lstrip("/")]
+        return self._content.datasets[name.lstrip("/")]
 
     def __contains__(self, name: str) -> bool:
-        return name.lstrip("/") in self._content[0]
+        return name.lstrip("/") in self._content.datasets
+
+    def __getattr__(self, name: str) -> Floats:
+        """The values of an axis: `thickness` (nm), `tilt_y`, `tilt_x`, `y`, `x`, or another of the file."""
+        if name.startswith("_") or name not in self._content.axis_names:
+            raise AttributeError(f"'Result' object has no attribute {name!r}")
+        return np.asarray(self[f"axes/{name}"])
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.axis_names]
 
     def __repr__(self) -> str:
         state = "" if self.complete else ", unfinished"
@@ -84,7 +94,11 @@ class Result:
 
     def units(self, name: str) -> str:
         """Of "intensity", of an axis such as "x", or of any dataset."""
-        return self._content[1][f"axes/{name}" if name in AXES else name.lstrip("/")]
+        return self._content.units[f"axes/{name}" if name in self.axis_names else name.lstrip("/")]
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        return self._content.axis_names
 
     @property
     def intensity(self) -> Floats:
@@ -100,34 +114,14 @@ class Result:
         return tuple(self["axes/edge_names"])
 
     @property
-    def thickness(self) -> Floats:
-        """In nm."""
-        return np.asarray(self["axes/thickness"])
-
-    @property
-    def tilt_y(self) -> Floats:
-        return np.asarray(self["axes/tilt_y"])
-
-    @property
-    def tilt_x(self) -> Floats:
-        return np.asarray(self["axes/tilt_x"])
-
-    @property
-    def y(self) -> Floats:
-        return np.asarray(self["axes/y"])
-
-    @property
-    def x(self) -> Floats:
-        return np.asarray(self["axes/x"])
-
-    @property
     def counts(self) -> dict[str, Integers]:
         """Empty unless the method is `ats` or `mats`."""
-        return {name[7:]: values for name, values in self._content[0].items() if name.startswith("counts/")}
+        names = [name for name in self._content.datasets if name.startswith("counts/")]
+        return {name.removeprefix("counts/"): self[name] for name in names}
 
     @property
     def attributes(self) -> dict[str, Any]:
-        return self._content[2]
+        return self._content.attributes
 
     @property
     def complete(self) -> bool:
@@ -137,6 +131,32 @@ class Result:
     def job(self) -> dict[str, Any]:
         """A fresh mapping that `run` takes."""
         return tomllib.loads(self["job"])
+
+
+def axes_of(source: Any) -> tuple[Axis, ...]:
+    """Of a `Result`, or of the maps that `emcd` makes from one."""
+    return tuple(
+        Axis(name, source[f"axes/{name}"], source.units(name), source.edges if name == "edge" else ())
+        for name in source.axis_names
+    )
+
+
+def joint_units(units: Sequence[str]) -> str:
+    """Of an array over edges that have these units."""
+    return units[0] if len(set(units)) == 1 else f"by edge: {'; '.join(units)}"
+
+
+def edge_units(result: Result) -> list[str]:
+    if "axes/edge_units" in result:
+        return list(result["axes/edge_units"])
+    return [result.units("intensity")] * len(result.edges)
+
+
+def dataset_of(result: Result, place: Place | None = None) -> Dataset:
+    axes, data = axes_of(result), {name: result[name] for name in QUANTITIES}
+    edges = dict(zip(result.axis_names, slices(axes, place), strict=True))["edge"]
+    units = dict.fromkeys(data, joint_units(edge_units(result)[edges]))
+    return Dataset(axes, data, units, result["job"], result.job["beam"]["energy_kev"]).at(place)
 
 
 def job_of(result: Result) -> Job:

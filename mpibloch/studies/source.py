@@ -13,6 +13,7 @@ import numpy as np
 
 from mpibloch.axes import Axis
 from mpibloch.errors import InputError
+from mpibloch.formats.inputs import guarding_inputs
 from mpibloch.job import values
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
@@ -74,7 +75,7 @@ class Study:
 def studying(source: Source, comm: Any = None) -> Iterator[Study]:
     team = Team(world() if comm is None else comm)
     try:
-        with one_thread():
+        with one_thread(), guarding_inputs():
             yield Study(source, team)
     finally:
         team.close()

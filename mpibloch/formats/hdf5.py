@@ -1,0 +1,117 @@
+"""HDF5 files with named, calibrated axes. They go through Python files, which need no file locks."""
+
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+
+from mpibloch.axes import Axis
+from mpibloch.errors import InputError
+from mpibloch.formats.inputs import open_input
+
+_HEAP = b"GCOL\x01"
+
+
+class _Patient:
+    """Keeps a failed write from HDF5, which cannot close a file after one and crashes at exit."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream = stream
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        def call(*arguments: Any) -> Any:
+            try:
+                return getattr(self._stream, name)(*arguments)
+            except OSError as error:
+                self.error = self.error or error
+                return 0
+
+        return call
+
+
+class _Wary(io.BufferedReader):
+    """Refuses a damaged heap of strings, on which HDF5 would loop for ever.
+
+    The layout is that of the HDF5 File Format Specification, III.E, "Global Heap".
+    """
+
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), super().readinto(buffer)
+        if bytes(memoryview(buffer)[: len(_HEAP)]) == _HEAP:
+            place, end = start + 16, start + int.from_bytes(memoryview(buffer)[8:16], "little")
+            while place + 16 <= end:
+                self.seek(place)
+                head = self.read(16)
+                size = int.from_bytes(head[8:], "little")
+                step = size if head[:2] == b"\0\0" else 16 + size + -size % 8
+                if not 0 < step <= end - place:
+                    raise OSError("its strings cannot be read")
+                place += step
+            self.seek(start + count)
+        return count
+
+
+@contextmanager
+def new_hdf5(stream: BinaryIO) -> Iterator[h5py.File]:
+    patient = _Patient(stream)
+    try:
+        with h5py.File(patient, "w") as file:
+            yield file
+    finally:
+        if patient.error:
+            raise patient.error
+
+
+@contextmanager
+def read_hdf5(source: Path | bytes, is_input: bool = True) -> Iterator[h5py.File]:
+    """Whatever shows damage within the block becomes one message. A run may be writing the file."""
+    name = "the result" if isinstance(source, bytes) else source
+    try:
+        with _stream(source, is_input) as stream, h5py.File(stream) as file:
+            yield file
+    except InputError:
+        raise
+    except (PermissionError, FileNotFoundError) as error:
+        raise InputError(f"{name}: {error.strerror}") from None
+    except (OSError, LookupError, RuntimeError, ValueError, TypeError, OverflowError, MemoryError) as error:
+        raise InputError(f"{name}: the file is truncated or damaged ({error})") from None
+
+
+def _stream(source: Path | bytes, is_input: bool) -> BinaryIO:
+    if isinstance(source, bytes):
+        return io.BytesIO(source)
+    opened: Any = open_input(source) if is_input else source.open("rb")
+    return _Wary(opened.detach())
+
+
+def read_values(item: h5py.Dataset) -> Any:
+    return (item.asstr() if h5py.check_string_dtype(item.dtype) else item)[()]
+
+
+def write_axes(file: h5py.File, axes: Sequence[Axis]) -> None:
+    """As dimension scales under /axes."""
+    for axis in axes:
+        scale = file.create_dataset(f"axes/{axis.name}", data=axis.values, dtype=float)
+        scale.make_scale(axis.name)
+        scale.attrs["units"] = axis.units
+        if axis.labels:
+            file[f"axes/{axis.name}_names"] = np.array(axis.labels, h5py.string_dtype())
+
+
+def calibrate(item: h5py.Dataset, axes: Sequence[str], units: str) -> None:
+    """Names the dimensions, and attaches those that `write_axes` wrote."""
+    item.attrs["units"] = units
+    for dimension, name in zip(item.dims, axes, strict=True):
+        dimension.label = name
+        if f"axes/{name}" in item.file:
+            dimension.attach_scale(item.file[f"axes/{name}"])
+
+
+def axis_names(item: h5py.Dataset) -> tuple[str, ...]:
+    """As `calibrate` wrote them. The attribute is read directly, as `dims` trusts a damaged one."""
+    return tuple(map(str, item.attrs.get("DIMENSION_LABELS", ())))
