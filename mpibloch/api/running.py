@@ -10,7 +10,8 @@ from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
 from mpibloch.parallel.launch import world
 from mpibloch.parallel.team import Team
-from mpibloch.results.result import Result, read_result
+from mpibloch.results.result import Result, read_later, read_result
+from mpibloch.running.resources import node_memory, ranks_on_node
 from mpibloch.running.runner import Options, run_job
 
 
@@ -35,11 +36,10 @@ def run(
         return parsed
 
     path = None if output is None else Path(output)
-    team = Team(world() if comm is None else comm)
-    try:
+    with Team(world() if comm is None else comm) as team:
         content = run_job(team, read, path, Options(overwrite))
-    finally:
-        team.close()
-    if path is None:
-        return Result(content or b"")
-    return read_result(path) if team.size == 1 else Result(path.resolve())  # ranks read it only if they look
+        if path is None:
+            return Result(content or b"")
+        # A few copies of the file on each rank must leave the node room.
+        fits = team.size == 1 or 4 * ranks_on_node(team) * path.stat().st_size < node_memory()
+        return team.together(lambda: read_result(path) if fits else read_later(path))

@@ -3,11 +3,13 @@
 import argparse
 import sys
 import time
+import traceback
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
 from mpibloch.errors import InputError, RunError, Stopped
+from mpibloch.formats.inputs import guarding_inputs
 from mpibloch.parallel.launch import default_to_one_thread, launched_rank
 from mpibloch.version import VERSION
 
@@ -49,11 +51,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[:1] == [name]:  # the others' libraries stay unloaded
             module = import_module(f"mpibloch.cli.{name}")
             module.add_arguments(command)
+            command.add_argument(
+                "--traceback", action="store_true", help="show where an internal error arose"
+            )
+    traced = False
     try:
         arguments = parser.parse_args(words)
-        return int(module.execute(arguments))
+        traced = vars(arguments).pop("traceback")
+        with guarding_inputs():
+            return int(module.execute(arguments))
     except (InputError, RunError, Stopped) as error:
-        _complain(str(error))
+        _complain(str(error), "\n".join(getattr(error, "__notes__", ())), traced)
         return next(status for kind, status in STATUS.items() if isinstance(error, kind))
     except OSError as error:
         _complain(f"{error.filename}: {error.strerror}" if error.filename else str(error))
@@ -61,10 +69,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _complain("interrupted")
         return 1
+    except Exception as error:
+        _complain(f"internal error: {type(error).__name__}: {error}", traceback.format_exc().rstrip(), traced)
+        return 1
 
 
-def _complain(message: str) -> None:
+def _complain(message: str, trace: str = "", traced: bool = False) -> None:
     """From one process, however many were launched."""
+    if trace:
+        message += f"\n{trace}" if traced else "; --traceback shows more"
     mpi = sys.modules.get("mpi4py.MPI")
     joined = mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1
     if (mpi.COMM_WORLD.rank if mpi and joined else launched_rank()) == 0:

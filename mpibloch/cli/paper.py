@@ -41,9 +41,10 @@ def execute(arguments: argparse.Namespace) -> int:
     from mpibloch.parallel.launch import world
     from mpibloch.parallel.team import Team
     from mpibloch.running.loop import Timing
+    from mpibloch.running.progress import Progress
     from mpibloch.running.runner import Options
 
-    team = Team(world(whole_allocation=True))
+    comm = world(whole_allocation=True)
     stop.listen()  # again, as an MPI library may have set handlers of its own
     cases = list(dict.fromkeys(arguments.cases)) or CASES
     for case in cases:
@@ -52,19 +53,17 @@ def execute(arguments: argparse.Namespace) -> int:
     folder = Folder(arguments.output or Path(f"paper-{arguments.size}"), arguments.size == "quick")
     options = Options(False, Timing(30.0, deadline), not arguments.quiet, stop)
 
-    def say(text: str) -> None:
-        if team.rank == 0 and not arguments.quiet:
-            print(text, flush=True)
-
     def check_stop() -> None:
-        if reason := stop.reason or "--max-time" * (time.monotonic() > deadline):
-            raise Stopped(f"stopped by {reason}; the same command resumes it")
+        if stop.reason or time.monotonic() > deadline:
+            raise Stopped(f"stopped by {stop.reason or '--max-time'}; the same command resumes it")
 
-    for case, waiting in team.from_first(lambda: folder.prepare(cases)).items():
-        for name in waiting:
-            team.together(check_stop)
-            say(f"{folder.result(case, name)}:")
-            compute(team, case, variants(case, folder.quick)[name], folder.result(case, name), options)
-        say(f"\n{team.from_first(partial(folder.report, case))}")
+    with Team(comm) as team:
+        say = Progress(team.rank == 0 and not arguments.quiet).say
+        for case, waiting in team.from_first(lambda: folder.prepare(cases)).items():
+            for name in waiting:
+                team.together(check_stop)
+                say(f"{folder.result(case, name)}:")
+                compute(team, case, variants(case, folder.quick)[name], folder.result(case, name), options)
+            say(f"\n{team.from_first(partial(folder.report, case))}")
     say(f"The figures are in {folder.path}.")
     return 0

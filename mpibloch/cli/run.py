@@ -37,6 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="between checkpoints (default: 30)",
     )
+    parser.add_argument(
+        "--stop-file", type=Path, metavar="FILE", help="stop, resumably, once this file exists"
+    )
+    parser.add_argument(
+        "--writer",
+        choices=("collective", "rank0"),
+        help="all ranks write by MPI-IO, or rank 0 for all (default: $MPIBLOCH_WRITER, else collective)",
+    )
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 
@@ -49,23 +57,26 @@ def execute(arguments: argparse.Namespace) -> int:
     from mpibloch.parallel.launch import world
     from mpibloch.parallel.team import Team
     from mpibloch.running.loop import Timing
+    from mpibloch.running.progress import Progress
     from mpibloch.running.runner import Options, run_job
 
     comm = world(whole_allocation=True)
     stop.listen()  # again, as an MPI library may have set handlers of its own
-    team = Team(comm)
-    speaks = team.rank == 0 and not arguments.quiet
     if comm is None:
         print("mpibloch: no MPI library was found, so this runs as one process", file=sys.stderr)
-    job_path, output = team.from_first(lambda: _paths(arguments))
-    if arguments.job is None and speaks:
-        print(f"Running {'job.toml' if job_path == Path('job.toml') else 'the bundled iron example'}.")
-    options = Options(arguments.overwrite, Timing(arguments.write_every, deadline), not arguments.quiet, stop)
-    run_job(team, lambda: _read(job_path, arguments.overrides), output, options)
-    if arguments.plot:
-        team.from_first(lambda: _draw(output, arguments.plot))
-    if speaks:
-        print(f"Wrote {output}" + (f" and {arguments.plot}." if arguments.plot else "."))
+    timing = Timing(arguments.write_every, deadline)
+    options = Options(arguments.overwrite, timing, not arguments.quiet, stop, writer=arguments.writer)
+    with Team(comm) as team:
+        progress = Progress(team.rank == 0 and not arguments.quiet)
+        stop.file = arguments.stop_file if team.rank == 0 else None
+        job_path, output = team.from_first(lambda: _paths(arguments))
+        if arguments.job is None:
+            name = "job.toml" if job_path == Path("job.toml") else "the bundled iron example"
+            progress.say(f"Running {name}.")
+        run_job(team, lambda: _read(job_path, arguments.overrides), output, options)
+        if arguments.plot:
+            team.from_first(lambda: _draw(output, arguments.plot))
+    progress.say(f"Wrote {output}" + (f" and {arguments.plot}." if arguments.plot else "."))
     return 0
 
 
@@ -84,6 +95,8 @@ def _paths(arguments: argparse.Namespace) -> tuple[Path, Path]:
         from mpibloch.plots import check_picture_path
 
         check_picture_path(arguments.plot)
+        if os.path.realpath(arguments.plot) == os.path.realpath(output):
+            raise InputError(f"{output}: -o and --plot name the same file")
     return job, output
 
 

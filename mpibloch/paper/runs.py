@@ -17,7 +17,7 @@ def is_finished(path: Path, job: Job) -> bool:
     """Refuses a file that holds anything but this job."""
     if not path.exists():
         return False
-    with opened(path) as file:
+    with opened(path, is_input=False) as file:
         if file["job"].asstr()[()] != job.text:
             raise InputError(f"{path}: it holds a different job; remove it, or choose another folder with -o")
         return bool(file.attrs["complete"])

@@ -9,7 +9,8 @@ from mpibloch.errors import InputError
 # The nearest launcher first: mpirun inside a Slurm job sets its own and inherits Slurm's.
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+# Each library's own variable, by threadpoolctl's name for it. All of them also follow OMP_NUM_THREADS.
+THREAD_VARIABLES = {"openblas": "OPENBLAS_NUM_THREADS", "mkl": "MKL_NUM_THREADS", "blis": "BLIS_NUM_THREADS"}
 
 
 def _first_number(names: tuple[str, ...]) -> tuple[str, int] | None:
@@ -30,7 +31,7 @@ def world(whole_allocation: bool = False) -> Any:
         comm = None
     else:
         comm = MPI.COMM_WORLD
-    launched = _first_number(SIZE_VARIABLES + ("SLURM_NTASKS",) * whole_allocation)
+    launched = _first_number(SIZE_VARIABLES + (("SLURM_NTASKS",) if whole_allocation else ()))
     if launched and launched[1] > 1 and (comm is None or comm.size == 1):
         if comm is None:
             cure = (
@@ -42,7 +43,8 @@ def world(whole_allocation: bool = False) -> Any:
             )
             cure = (
                 f"Start it with the mpirun of the library that mpi4py uses ({library}), or with "
-                "srun --mpi=pmi2 (MPICH) or srun --mpi=pmix (Open MPI); for one rank, use mpirun -n 1"
+                "srun --mpi=pmi2 (MPICH), --mpi=pmix (Open MPI) or --mpi=cray_shasta (Cray MPICH); "
+                "for one rank, use mpirun -n 1"
             )
         raise InputError(
             f"{launched[0]} says {launched[1]} processes, but each is a separate MPI world of one rank "
@@ -53,15 +55,17 @@ def world(whole_allocation: bool = False) -> Any:
 
 def default_to_one_thread() -> None:
     """Before NumPy loads, so that BLAS never starts a thread for each core in each rank."""
-    if not any(name in os.environ for name in THREAD_VARIABLES):
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    if not os.environ.get("OMP_NUM_THREADS"):
+        for name in "OMP_NUM_THREADS", *THREAD_VARIABLES.values():
+            os.environ[name] = os.environ.get(name) or "1"
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """One BLAS thread within the block, unless the user has chosen a number."""
-    if any(name in os.environ for name in THREAD_VARIABLES):
+    """One thread within the block, for each library for which the user has chosen no number."""
+    if os.environ.get("OMP_NUM_THREADS"):
         return nullcontext()
-    from threadpoolctl import threadpool_limits
+    from threadpoolctl import ThreadpoolController
 
-    limits: AbstractContextManager[Any] = threadpool_limits(1)
+    unchosen = [library for library, name in THREAD_VARIABLES.items() if not os.environ.get(name)]
+    limits: AbstractContextManager[Any] = ThreadpoolController().select(internal_api=unchosen).limit(limits=1)
     return limits

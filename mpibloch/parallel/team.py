@@ -1,10 +1,11 @@
 """The ranks of a run. One process without MPI is a team of one."""
 
+import math
 import sys
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from mpibloch.errors import InputError, RunError, Stopped
 
@@ -14,7 +15,7 @@ GRACE_SECONDS = 20.0  # that a failed rank waits for the others to leave a colle
 
 
 def portable(error: BaseException, rank: int) -> Exception:
-    """An error that every rank can raise, with the place where an unexpected one arose."""
+    """An error that every rank can raise. An unexpected one keeps its traceback, as a note."""
     if isinstance(error, EXPECTED):
         return error
     if isinstance(error, MemoryError):
@@ -22,34 +23,50 @@ def portable(error: BaseException, rank: int) -> Exception:
     frame = traceback.extract_tb(error.__traceback__)[-1]
     place = f"{frame.filename.rsplit('/', 1)[-1]}, line {frame.lineno}"
     failure = RunError(f"rank {rank} failed: {type(error).__name__}: {error} ({place})")
-    failure.__cause__ = error
+    failure.add_note("".join(traceback.format_exception(error)).rstrip())
     return failure
 
 
+def _barrier(comm: Any, patience: float) -> bool:
+    """It sleeps, where MPI's own would take a core from ranks that still compute."""
+    request, start = comm.Ibarrier(), time.monotonic()
+    while not request.Test():
+        waited = time.monotonic() - start
+        if waited > patience:
+            return False
+        time.sleep(min(1e-4 + waited / 20, 0.01))
+    return True
+
+
 class Team:
+    """As a context, it sees to it that a rank that fails on its own does not leave the others waiting."""
+
     def __init__(self, comm: Any = None) -> None:
         self.size: int = 1 if comm is None else comm.size
         self.rank: int = 0 if comm is None else comm.rank
-        # A copy, so that no message meets the caller's.
+        # Copies, so that no message meets the caller's, and leaving meets no call that another rank is in.
         self.comm: Any = comm.Dup() if self.size > 1 else None
+        self._exit: Any = comm.Dup() if self.size > 1 else None
+        self._shared: BaseException | None = None  # the last error that all the ranks raised
         self._sending: list[Any] = []
         self._own: list[tuple[int, Any]] = []
 
-    def close(self) -> None:
-        if self.comm is not None:
-            self.comm.Free()
+    def __enter__(self) -> "Team":
+        return self
 
-    def wait(self, patience: float = float("inf")) -> bool:
-        """A barrier that sleeps, where MPI's own would take a core from ranks that still compute."""
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if self.comm is None:
-            return True
-        request, start = self.comm.Ibarrier(), time.monotonic()
-        while not request.Test():
-            waited = time.monotonic() - start
-            if waited > patience:
-                return False
-            time.sleep(min(1e-4 + waited / 20, 0.01))
-        return True
+            return
+        failure = None if error is None else portable(error, self.rank)
+        first = self._agree(self._exit, failure, may_strand=error is not self._shared)
+        self.comm.Free()
+        self._exit.Free()
+        if first is not None and (error is None or isinstance(error, Exception)):
+            raise first
+
+    def wait(self) -> None:
+        if self.comm is not None:
+            _barrier(self.comm, math.inf)
 
     def everyones(self, value: T) -> list[T]:
         self.wait()
@@ -69,19 +86,28 @@ class Team:
             value = function()
         except Exception as error:
             failure = portable(error, self.rank)
-        if not self.wait(GRACE_SECONDS if collective and failure else float("inf")):
-            print(f"mpibloch: {failure}", file=sys.stderr, flush=True)
-            self.comm.Abort(1)
-        failures = [failure] if self.comm is None else self.comm.allgather(failure)
-        first = next((error for error in failures if error is not None), None)
+        first = failure if self.comm is None else self._agree(self.comm, failure, collective)
         if first is not None:
+            self._shared = first
             raise first
         return value
 
+    def _agree(self, comm: Any, failure: Exception | None, may_strand: bool) -> Exception | None:
+        """The failure of the lowest rank that has one."""
+        if not _barrier(comm, GRACE_SECONDS if failure and may_strand else math.inf):
+            notes = getattr(failure, "__notes__", ())
+            print(*notes, f"mpibloch: {failure}", sep="\n", file=sys.stderr, flush=True)
+            comm.Abort(1)
+        return next((error for error in comm.allgather(failure) if error is not None), None)
+
     def from_first(self, function: Callable[[], T]) -> T:
         """Runs the function on rank 0 alone, and gives every rank its value or its error."""
-        value: Any = self.together(lambda: function() if self.rank == 0 else None)
-        return value if self.comm is None else self.comm.bcast(value)
+        value = cast(T, self.together(lambda: function() if self.rank == 0 else None))
+        if self.comm is None:
+            return value
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.comm).bcast(value)  # it passes MPI's limit of 2 GiB
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         parts = self.everyones(

@@ -3,7 +3,7 @@
 import os
 import tomllib
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +18,7 @@ from mpibloch.axes import Axis, Dataset, Place, slices
 from mpibloch.errors import InputError
 from mpibloch.formats.hdf5 import axis_names, read_hdf5, read_values
 from mpibloch.job.model import Job
+from mpibloch.results.units import joint_units
 
 FORMAT_VERSION = 1
 AXES = ("edge", "thickness", "tilt_y", "tilt_x", "y", "x")
@@ -141,11 +142,6 @@ def axes_of(source: Any) -> tuple[Axis, ...]:
     )
 
 
-def joint_units(units: Sequence[str]) -> str:
-    """Of an array over edges that have these units."""
-    return units[0] if len(set(units)) == 1 else f"by edge: {'; '.join(units)}"
-
-
 def edge_units(result: Result) -> list[str]:
     if "axes/edge_units" in result:
         return list(result["axes/edge_units"])
@@ -176,6 +172,29 @@ def read_result(path: str | os.PathLike[str]) -> Result:
     result = Result(Path(path))
     result.attributes  # noqa: B018 (reads the file now)
     return result
+
+
+def read_later(path: Path) -> Result:
+    """For a result too large for every rank to hold. It is read on first use, if it is still this file."""
+    return _Deferred(path.resolve())
+
+
+class _Deferred(Result):
+    def __init__(self, path: Path) -> None:
+        self._path, self._found = path, _stamp(path)
+
+    @cached_property
+    def _content(self) -> _Content:
+        content = Result(self._path)._content
+        if _stamp(self._path) != self._found:
+            raise InputError(f"{self._path}: the file was replaced before this result was read from it")
+        return content
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    with path.open("rb") as stream:  # opening it makes NFS ask the server
+        status = os.fstat(stream.fileno())
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def load(path: str | os.PathLike[str]) -> Result:

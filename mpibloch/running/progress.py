@@ -40,7 +40,8 @@ class Progress:
 
     def say(self, text: str) -> None:
         if self._shown:
-            print(text, flush=True)
+            with suppress(OSError):  # a closed pipe, or a log on a full disk, is no reason to stop
+                print(text, flush=True)
 
     def start(self, done: int, total: int) -> None:
         self._before, self._total = done, total
@@ -56,7 +57,8 @@ class Progress:
         now, fraction = time.monotonic(), (self._before + finished) / self._total
         gap = now - self._last_time
         if self._bar is not None:
-            self._bar.update(self._before + finished - self._bar.n)
+            with suppress(OSError):
+                self._bar.update(self._before + finished - self._bar.n)
         elif finished and fraction < 1 and (gap > 60 or (gap > 2 and fraction > self._last_fraction + 0.1)):
             left = (now - self._start) * (self._total - self._before - finished) / finished
             self.say(f"{fraction:4.0%} after {duration_text(now - self._start)}, {duration_text(left)} left")

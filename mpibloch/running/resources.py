@@ -34,9 +34,13 @@ def node_memory() -> int:
     return int(min(limits))
 
 
-def check_memory(team: Team, per_rank: int) -> None:
+def ranks_on_node(team: Team) -> int:
     host = socket.gethostname()
-    ranks = team.everyones(host).count(host)
+    return team.everyones(host).count(host)
+
+
+def check_memory(team: Team, per_rank: int) -> None:
+    ranks = ranks_on_node(team)
 
     def check() -> None:
         available, (address_space, _) = node_memory(), resource.getrlimit(resource.RLIMIT_AS)

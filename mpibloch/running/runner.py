@@ -2,6 +2,7 @@
 
 import io
 import math
+import os
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -15,12 +16,15 @@ from mpibloch.engine.problem import Problem
 from mpibloch.engine.tiles import Tiling, choose_shape
 from mpibloch.engine.tuning import Tuning, tune, tuning_notes
 from mpibloch.errors import InputError, RunError, Stopped
+from mpibloch.formats.inputs import guarding_inputs
+from mpibloch.formats.outputs import check_folder, remove_drafts
 from mpibloch.job.model import Job
 from mpibloch.parallel.dispatch import Dispatcher
 from mpibloch.parallel.launch import one_thread
 from mpibloch.parallel.stopping import StopRequest
 from mpibloch.parallel.team import Team
 from mpibloch.running.journal import Journal
+from mpibloch.running.lifecycle import Earlier, complete, create, take_up
 from mpibloch.running.lock import Lock
 from mpibloch.running.loop import HELD_BYTES, Leader, Loop, Outcome, Timing
 from mpibloch.running.progress import Progress, duration_text
@@ -28,7 +32,8 @@ from mpibloch.running.resources import check_memory, check_room
 from mpibloch.running.schema import Plan, file_bytes
 from mpibloch.running.store import Store
 from mpibloch.running.worker import Worker
-from mpibloch.running.writer import Earlier, create, inspect_output
+
+WRITERS = ("collective", "rank0")
 
 
 @dataclass(frozen=True)
@@ -38,11 +43,12 @@ class Options:
     verbose: bool = False
     stop: StopRequest = field(default_factory=StopRequest)
     tune: Callable[[Problem, Mapper, Callable[[], None]], Tuning] = tune
+    writer: str | None = None  # one of WRITERS; by default that of the environment, else the first
 
 
 def run_job(team: Team, read: Callable[[], Job], output: Path | None, options: Options) -> bytes | None:
     """`read` is called on rank 0 alone. Without an output, returns the bytes of the file."""
-    with one_thread(), ExitStack() as cleanup:
+    with one_thread(), guarding_inputs(), ExitStack() as cleanup:
         return Run(team, read, output, options, cleanup).finish()
 
 
@@ -53,25 +59,28 @@ class Run:
         self._team, self._options, self._output = team, options, output
         self._began = time.perf_counter()
         self._progress = Progress(options.verbose and team.rank == 0)
-        self._lock: Lock | None = None
+        self._collective = team.from_first(lambda: _writer(options) == "collective")
         self._problem = team.from_first(lambda: Problem.of(read()))
         self._rows = Layout(self._problem).rows
         # Through a link, two names would have two locks, and the new file would replace the link.
-        path = team.from_first(lambda: output.resolve() if output and output.is_symlink() else output)
+        path = team.from_first(
+            lambda: Path(os.path.realpath(output)) if output and os.path.islink(output) else output
+        )
         self._target = io.BytesIO() if path is None else path
         earlier = team.from_first(lambda: self._claim(path, cleanup))
         check_memory(team, memory_bytes(self._problem, self._rows))
         self._introduce()
-        self._earlier = earlier or Earlier(self._begin(), 0.0)
+        self._earlier = earlier or Earlier(self._begin())
         self._tiling = Tiling(self._problem, self._earlier.plan.tiles)
         for note in tuning_notes(self._problem, self._earlier.plan.tuning):
             self._progress.say(note)
 
     def finish(self) -> bytes | None:
         team = self._team
-        store = Store(team, self._target, self._problem, self._tiling)
+        store = Store(team, self._target, self._problem, self._tiling, self._collective)
         if team.size > 1 and self._output:
-            fallback = "This h5py has no MPI support, so rank 0 writes for all."
+            cause = "This h5py has no MPI support, so" if self._collective else "As asked,"
+            fallback = f"{cause} rank 0 writes for all."
             self._progress.say("Writing with collective parallel HDF5." if store.collective else fallback)
         try:
             outcome, fraction = self._compute(store)
@@ -86,18 +95,17 @@ class Run:
             kept = f"{self._output} holds {math.floor(100 * fraction)}%, and the same command resumes it"
             raise Stopped(f"stopped by {outcome}" + (f"; {kept}" if self._output else ""))
         target = self._target
+        team.from_first(lambda: complete(target, self._problem, self._tiling))
         return team.from_first(target.getvalue) if isinstance(target, io.BytesIO) else None
 
     def _claim(self, path: Path | None, cleanup: ExitStack) -> Earlier | None:
         earlier = None
         if path is not None:
-            if not path.parent.is_dir():
-                raise InputError(f"{path}: the folder {path.parent} does not exist")
-            if path.is_dir():
-                raise InputError(f"{path}: the output must be a file, and this is a folder")
-            self._lock = Lock(path)
-            cleanup.callback(self._lock.release)
-            earlier = inspect_output(path, self._problem, self._options.overwrite)
+            check_folder(path)
+            cleanup.callback(Lock(path, self._options.stop.poll).release)
+            remove_drafts(path)
+            if path.exists() and not self._options.overwrite:
+                earlier = take_up(path, self._problem)
         if earlier is None:
             check_room(path, file_bytes(self._problem))
         return earlier
@@ -107,8 +115,8 @@ class Run:
         edges = ", ".join(f"{edge.element} {edge.shell}" for edge in job.edges)
         self._progress.say(
             f"{edges}: {math.prod(self._problem.grid):,} positions, {job.shape[1]} "
-            f"thickness{'es' * (job.shape[1] > 1)}, {self._problem.beam_count} beams, "
-            f"method {job.method.name}, on {ranks} rank{'s' * (ranks > 1)}."
+            f"{'thickness' if job.shape[1] == 1 else 'thicknesses'}, {self._problem.beam_count} beams, "
+            f"method {job.method.name}, on {ranks} {'rank' if ranks == 1 else 'ranks'}."
         )
 
     def _begin(self) -> Plan:
@@ -137,8 +145,6 @@ class Run:
             outcome = Loop(team, worker, leader, self._options.stop).run(write)
             write()
             fraction = team.from_first(lambda: float(store.done().mean()))
-            if fraction == 1:
-                store.record(complete=True)
         finally:
             self._progress.close()
             worker.cancel()
@@ -148,21 +154,13 @@ class Run:
 
     def _leader(self, store: Store) -> Leader:
         done = store.done()
+        if damaged := self._earlier.damaged_tiles:
+            self._progress.say(f"Damaged tiles, to be computed again: {damaged}.")
         if done.any():
             self._progress.say(f"Resuming at {math.floor(100 * done.mean())}%.")
         self._progress.start(int(done.sum()), len(done))
         dispatcher = Dispatcher(done, self._team.size, HELD_BYTES // (8 * self._rows * self._tiling.largest))
-        touched = time.monotonic()
-
-        def tick(finished: int) -> None:
-            nonlocal touched
-            with suppress(OSError):  # a closed pipe must not strand the other ranks
-                self._progress.update(finished)
-                if self._lock and time.monotonic() > touched + 10:
-                    touched = time.monotonic()
-                    self._lock.touch()
-
-        return Leader(self._team, dispatcher, self._options.timing, tick)
+        return Leader(self._team, dispatcher, self._options.timing, self._progress.update)
 
     def _report_times(self, wall: float, compute: float, writing: float) -> None:
         compute, writing = (
@@ -174,3 +172,10 @@ class Run:
             f"compute {duration_text(compute)}, waiting {duration_text(waiting)}, "
             f"I/O {duration_text(writing)}."
         )
+
+
+def _writer(options: Options) -> str:
+    writer = options.writer or os.environ.get("MPIBLOCH_WRITER") or WRITERS[0]
+    if writer not in WRITERS:
+        raise InputError(f"MPIBLOCH_WRITER: expected {' or '.join(WRITERS)}, not {writer[:40]!r}")
+    return writer

@@ -7,13 +7,19 @@ from dataclasses import asdict, dataclass
 import h5py
 import numpy as np
 
+from mpibloch.axes import Axis
 from mpibloch.engine.layout import Layout
 from mpibloch.engine.problem import Problem
 from mpibloch.engine.settings import Settings
 from mpibloch.engine.tiles import TileShape, Tiling
 from mpibloch.engine.tuning import Tuning
-from mpibloch.results.result import AXES, FORMAT_VERSION
+from mpibloch.formats.hdf5 import calibrate, write_axes
+from mpibloch.results.result import FORMAT_VERSION
+from mpibloch.results.units import joint_units, signal_units
+from mpibloch.running.checksums import seal
 from mpibloch.version import VERSION
+
+DONE, SUMS, SHARES = "restart/done", "restart/checksums", "restart/shares"
 
 
 @dataclass(frozen=True)
@@ -54,26 +60,26 @@ def lay_out(file: h5py.File, problem: Problem, plan: Plan) -> None:
         startup_seconds=0.0,
     )
     file["job"] = job.text
-    scales = _write_axes(file, problem)
+    axes = _axes(problem)
+    write_axes(file, axes)
+    file["axes/mrad_per_g"] = 1e3 * problem.geometry.g_length / problem.geometry.wavenumber
     per_angle = job.detector.kind == "eels" and not job.detector.aperture
+    edge_units = [signal_units(edge, per_angle) for edge in job.edges]
+    file["axes/edge_units"] = np.array(edge_units, h5py.string_dtype())
     for name, shape in layout.shapes.items():
-        is_count = name.startswith("counts/")
-        dataset = _claim(file, name, shape + problem.grid, np.int64(-1) if is_count else np.float64("nan"))
-        dataset.attrs["units"] = "1" if is_count else "Å²/sr per atom" if per_angle else "Å² per atom"
-        if is_count:
-            leading = ["edge"]
-        elif name.startswith("edges/"):
-            leading = (
-                ["line", "site", "channel", "channel", "thickness"]
-                if len(shape) > 2
-                else ["site", "thickness"]
-            )
-        else:
-            leading = ["edge", "thickness"]
-        for dimension, label in zip(dataset.dims, [*leading, *AXES[2:]], strict=True):
-            dimension.label = label
-            if label in scales:
-                dimension.attach_scale(scales[label])
+        fill: np.generic = np.float64("nan")
+        match name.split("/"):
+            case "counts", _:
+                leading, units, fill = ["edge"], "1", np.int64(-1)
+            case "edges", _, "channels":
+                leading = ["line", "site", "channel", "channel", "thickness"]
+                units = "1/sr" if per_angle else "1"
+            case "edges", number, _:
+                leading, units = ["site", "thickness"], edge_units[int(number)]
+            case _:
+                leading, units = ["edge", "thickness"], joint_units(edge_units)
+        positions = [axis.name for axis in axes[-len(problem.grid) :]]
+        calibrate(_claim(file, name, shape + problem.grid, fill), leading + positions, units)
     for index, groups in enumerate(problem.groups):
         edge = file.require_group(f"edges/{index}")
         edge["site_labels"] = np.array([group.label for group in groups], h5py.string_dtype())
@@ -85,26 +91,30 @@ def lay_out(file: h5py.File, problem: Problem, plan: Plan) -> None:
     for name, error in plan.tuning.errors.items():
         file[f"errors/{name}"] = error
     file["restart/plan"] = plan.to_json()
-    _claim(file, "restart/done", (tiling.count,), np.uint8(0))
+    _claim(file, DONE, (tiling.count,), np.uint8(0))
+    _claim(file, SUMS, (tiling.count,), np.uint64(0))
     if tiling.shares > 1:
-        _claim(file, "restart/shares", (layout.rows, tiling.shares * math.prod(problem.grid)), np.float64(0))
+        _claim(file, SHARES, (layout.rows, tiling.shares * math.prod(problem.grid)), np.float64(0))
+    seal(file, changing(problem))
 
 
-def _write_axes(file: h5py.File, problem: Problem) -> dict[str, h5py.Dataset]:
+def changing(problem: Problem) -> list[str]:
+    """The datasets that a run writes to."""
+    return [*Layout(problem).shapes, DONE, SUMS, SHARES]
+
+
+def _axes(problem: Problem) -> list[Axis]:
     job = problem.job
     tilt, detector = job.beam.tilt, job.detector.positions
-    values = [edge.energy for edge in job.edges], (job.sample.thickness / 10).round(12), tilt.y, tilt.x
-    units = "eV", "nm", tilt.unit, tilt.unit, detector.unit, detector.unit
-    scales = {}
-    for name, axis, unit in zip(AXES, (*values, detector.y, detector.x), units, strict=True):
-        scales[name] = file.create_dataset(f"axes/{name}", data=axis, dtype=float)
-        scales[name].make_scale(name)
-        scales[name].attrs["units"] = unit
-    file["axes/edge_names"] = np.array(
-        [f"{edge.element} {edge.shell}" for edge in job.edges], h5py.string_dtype()
-    )
-    file["axes/mrad_per_g"] = 1e3 * problem.geometry.g_length / problem.geometry.wavenumber
-    return scales
+    names = tuple(f"{edge.element} {edge.shell}" for edge in job.edges)
+    return [
+        Axis("edge", np.array([edge.energy for edge in job.edges]), "eV", names),
+        Axis("thickness", (job.sample.thickness / 10).round(12), "nm"),
+        Axis("tilt_y", tilt.y, tilt.unit),
+        Axis("tilt_x", tilt.x, tilt.unit),
+        Axis("y", detector.y, detector.unit),
+        Axis("x", detector.x, detector.unit),
+    ]
 
 
 def _claim(file: h5py.File, name: str, shape: tuple[int, ...], fill: np.generic) -> h5py.Dataset:

@@ -15,13 +15,17 @@ from mpibloch.errors import RunError
 from mpibloch.parallel.team import Team
 from mpibloch.running.writer import Finished, Writer
 
+GATHERED_BYTES = 64 << 20  # that rank 0 takes in at once, when it writes for all
+
 
 class Store:
     """Every rank makes every call."""
 
-    def __init__(self, team: Team, target: Path | io.BytesIO, problem: Problem, tiling: Tiling) -> None:
+    def __init__(
+        self, team: Team, target: Path | io.BytesIO, problem: Problem, tiling: Tiling, collective: bool
+    ) -> None:
         self._team, self._target = team, target
-        self.collective = team.size > 1 and isinstance(target, Path) and bool(h5py.get_config().mpi)
+        self.collective = collective and team.size > 1 and isinstance(target, Path) and h5py.get_config().mpi
         self.seconds = 0.0
         self._writer: Writer | None = None
 
@@ -37,16 +41,29 @@ class Store:
         return self._writer.done()
 
     def write(self, finished: Finished) -> None:
-        if not self.collective:
-            self._team.wait()
-            finished = [tile for part in self._team.gather(finished) for tile in part]
-        self._with_writer(lambda writer: writer.write(finished))
+        if self.collective:
+            self._write(finished)
+        else:
+            sizes = self._team.everyones(sum(values.nbytes for _, values in finished))
+            rounds = np.cumsum(sizes) // GATHERED_BYTES
+            for turn in np.unique(rounds):
+                parts = self._team.gather(finished if turn == rounds[self._team.rank] else [])
+                self._write([tile for part in parts for tile in part])
+        self._team.from_first(self._check_presence)
 
     def record(self, **attributes: float) -> None:
         self._with_writer(lambda writer: writer.record(**attributes))
 
     def close(self) -> None:
         self._with_writer(Writer.close)
+
+    def _write(self, finished: Finished) -> None:
+        self._with_writer(lambda writer: writer.write(finished))
+
+    def _check_presence(self) -> None:
+        """Writes to a file that has lost its name still succeed."""
+        if isinstance(self._target, Path) and not self._target.is_file():
+            raise RunError(f"{self._target}: the file was removed or renamed during the run")
 
     def _with_writer(self, action: Callable[[Writer], None]) -> None:
         self._together(lambda: None if self._writer is None else action(self._writer))

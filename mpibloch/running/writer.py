@@ -1,9 +1,8 @@
-"""Making, resuming and filling the result file."""
+"""Filling the result file."""
 
 import io
 import math
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,65 +13,13 @@ from mpibloch.arrays import Floats, Integers, Numbers
 from mpibloch.engine.layout import Layout
 from mpibloch.engine.problem import Problem
 from mpibloch.engine.tiles import Tiling
-from mpibloch.errors import InputError, RunError
-from mpibloch.results.result import opened
-from mpibloch.running.schema import Plan, lay_out
-from mpibloch.version import VERSION
+from mpibloch.running.checksums import column_sums, stored_sums
+from mpibloch.running.schema import DONE, SHARES, SUMS
 
 Finished = list[tuple[int, Floats]]  # tiles, and their values [row, position]
-
-
-@dataclass(frozen=True)
-class Earlier:
-    """What an unfinished file holds."""
-
-    plan: Plan
-    compute_seconds: float
-
-
-def inspect_output(path: Path, problem: Problem, overwrite: bool) -> Earlier | None:
-    """The run to resume, if there is one. Refuses a file that must not be replaced."""
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path}: the output must be a file, and this is a folder or a device")
-    if overwrite or not path.exists():
-        return None
-    try:
-        with opened(path) as file:
-            if file["job"].asstr()[()] != problem.job.text:
-                raise InputError(f"{path}: it holds a different job")
-            if file.attrs["complete"]:
-                raise InputError(f"{path}: it already holds this job's finished result")
-            if file.attrs["version"] != VERSION:
-                raise InputError(
-                    f"{path}: mpibloch {file.attrs['version']} began it, and only that can finish it"
-                )
-            if not os.access(path, os.W_OK):
-                raise InputError(f"{path}: it is read-only")
-            return Earlier(
-                Plan.from_json(file["restart/plan"].asstr()[()]), float(file.attrs["compute_seconds"])
-            )
-    except InputError as error:
-        raise InputError(f"{error}; choose another output with -o, or replace it with --overwrite") from None
-
-
-def create(target: Path | io.BytesIO, problem: Problem, plan: Plan) -> None:
-    """The file appears whole or not at all."""
-    if isinstance(target, io.BytesIO):
-        with h5py.File(target, "w") as file:
-            lay_out(file, problem, plan)
-        return
-    draft = target.with_name(target.name + ".draft")
-    try:
-        # A Python file reports a full disk plainly, and leaves HDF5 nothing to close at exit.
-        with draft.open("w+b", buffering=0) as stream:
-            with h5py.File(stream, "w") as file:
-                lay_out(file, problem, plan)
-            os.fsync(stream.fileno())
-        draft.replace(target)
-    except (OSError, RuntimeError, ValueError) as error:
-        raise RunError(f"{target}: cannot be written ({getattr(error, 'strerror', None) or error})") from None
-    finally:
-        draft.unlink(missing_ok=True)
+# ROMIO's data sieving reads, changes and rewrites the bytes between a rank's own, under a file lock. Where
+# locks do not hold across nodes, that undoes other ranks' writes. Collective buffering needs no lock.
+HINTS = {"romio_ds_write": "disable", "romio_cb_write": "enable"}
 
 
 class Writer:
@@ -84,29 +31,57 @@ class Writer:
         self._leads, self._on_disk = comm is None or comm.rank == 0, comm is None and isinstance(target, Path)
         if comm is not None:
             self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-            self._file = h5py.File(target, "r+", driver="mpio", comm=comm)
+            self._file = _open_together(target, comm)
         else:
             self._file = h5py.File(target, "r+", **({"locking": False} if self._on_disk else {}))
-        self._datasets = {name: self._file[name] for name in (*self._layout.shapes, "restart/done")}
-        if tiling.shares > 1:
-            self._datasets["restart/shares"] = self._file["restart/shares"]
+        names = [*self._layout.shapes, DONE, SUMS, *([SHARES] if tiling.shares > 1 else [])]
+        self._datasets = {name: self._file[name] for name in names}
         self._assembled = np.zeros(tiling.blocks if tiling.shares > 1 else 0, bool)
 
     def done(self) -> np.ndarray:
         """For each tile, whether the file holds it."""
-        return np.asarray(self._datasets["restart/done"][...] != 0)
+        return np.asarray(self._datasets[DONE][...] != 0)
+
+    def damaged(self) -> Integers:
+        """The tiles that are marked as done, and whose numbers are not those that were written."""
+        count = math.prod(self._grid) * self._tiling.shares
+        names = [SHARES] if self._tiling.shares > 1 else self._layout.shapes
+        found, written = stored_sums([self._datasets[n] for n in names], count), self._datasets[SUMS][...]
+        done = np.flatnonzero(self.done()).tolist()
+        return np.array([t for t in done if found[self._columns(t)].sum() != written[t]], np.int64)
+
+    def is_whole(self) -> bool:
+        if not self.done().all() or len(self.damaged()):
+            return False
+        if self._tiling.shares == 1:
+            return True
+        count = math.prod(self._grid)
+        found = stored_sums([self._datasets[name] for name in self._layout.shapes], count)
+        return np.array_equal(found, column_sums(self._as_stored(self._sum_of_shares()), np.arange(count)))
+
+    def forget(self, tiles: Integers) -> None:
+        """Puts their places back to "not yet computed"."""
+        self._put([DONE], tiles, [np.zeros(len(tiles))], 1)
+        for block in np.unique(tiles // self._tiling.shares).tolist():
+            blank = np.full((self._layout.rows, len(self._tiling.positions(block))), np.nan)
+            self._write_blocks([(block, blank)])
+        self._flush()
 
     def write(self, finished: Finished) -> None:
         """The numbers reach the disk before the marks that vouch for them."""
+        finished = sorted(finished, key=lambda item: item[0])
+        parts = [(self._columns(tile), values) for tile, values in finished]
         if self._tiling.shares == 1:
             self._write_blocks(finished)
+            parts = [(columns, self._as_stored(values)) for columns, values in parts]
         else:
-            parts = [(self._share_columns(tile), values) for tile, values in finished]
             columns, values = self._joined(parts)
-            self._put(["restart/shares"], columns, [values], 1)
+            self._put([SHARES], columns, [values], 1)
+        tiles = np.array([tile for tile, _ in finished], np.int64)
+        sums: Any = np.array([column_sums(values, columns).sum() for columns, values in parts], np.uint64)
+        self._put([SUMS], tiles, [sums], 1)
         self._flush()
-        tiles = np.sort(np.array([tile for tile, _ in finished], np.int64))
-        self._put(["restart/done"], tiles, [np.ones(len(tiles))], 1)
+        self._put([DONE], tiles, [np.ones(len(tiles))], 1)
         self._flush()
         if self._tiling.shares > 1:
             self._flush()  # MPI shows other ranks' writes only after a second synchronisation
@@ -121,7 +96,7 @@ class Writer:
     def close(self) -> None:
         self._file.close()
 
-    def _share_columns(self, tile: int) -> Integers:
+    def _columns(self, tile: int) -> Integers:
         block, share = divmod(tile, self._tiling.shares)
         return self._tiling.positions(block) + share * math.prod(self._grid)
 
@@ -132,16 +107,27 @@ class Writer:
         if not len(fresh):
             return []
         self._assembled[fresh] = True
-        total = self._datasets["restart/shares"][...].reshape(self._layout.rows, shares, -1).sum(axis=1)
+        total = self._sum_of_shares()
         return [(block, total[:, self._tiling.positions(block)]) for block in fresh.tolist()]
+
+    def _sum_of_shares(self) -> Floats:
+        shares = self._datasets[SHARES][...].reshape(self._layout.rows, self._tiling.shares, -1)
+        return np.asarray(shares.sum(axis=1))
+
+    def _as_stored(self, values: Floats) -> Floats:
+        """Counts are whole numbers, and −1 where not computed."""
+        values = values.copy()
+        for name, view in self._layout.split(values).items():
+            if self._datasets[name].dtype.kind == "i":
+                view[...] = np.nan_to_num(view, nan=-1).round().astype(np.int64)
+        return values
 
     def _write_blocks(self, blocks: Finished) -> None:
         positions, values = self._joined(
             [(self._tiling.positions(block), values) for block, values in blocks]
         )
-        views = self._layout.split(values)
-        arrays = [view.round() if name.startswith("counts/") else view for name, view in views.items()]
-        self._put(list(views), positions, arrays, len(self._grid))
+        views = self._layout.split(self._as_stored(values))
+        self._put(list(views), positions, list(views.values()), len(self._grid))
 
     def _joined(self, parts: list[tuple[Integers, Floats]]) -> tuple[Integers, Floats]:
         """In rising order of position, as HDF5 walks a selection."""
@@ -168,6 +154,17 @@ class Writer:
         self._file.flush()  # under MPI this is MPI_File_sync
         if self._on_disk:
             os.fsync(self._file.id.get_vfd_handle())
+
+
+def _open_together(path: Path | io.BytesIO, comm: Any) -> h5py.File:
+    from mpi4py import MPI
+
+    info = MPI.Info.Create()
+    try:
+        info.update(HINTS)
+        return h5py.File(path, "r+", driver="mpio", comm=comm, info=info)
+    finally:
+        info.Free()
 
 
 def _selection(dataset: h5py.Dataset, positions: Integers, axes: int) -> h5py.h5s.SpaceID:

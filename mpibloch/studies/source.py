@@ -73,12 +73,8 @@ class Study:
 
 @contextmanager
 def studying(source: Source, comm: Any = None) -> Iterator[Study]:
-    team = Team(world() if comm is None else comm)
-    try:
-        with one_thread(), guarding_inputs():
-            yield Study(source, team)
-    finally:
-        team.close()
+    with Team(world() if comm is None else comm) as team, one_thread(), guarding_inputs():
+        yield Study(source, team)
 
 
 def _read(source: Source) -> tuple[Result | None, Job]:

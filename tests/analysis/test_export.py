@@ -47,7 +47,7 @@ def test_hspy_keeps_values_axes_and_units(stored, tmp_path):
     ]  # fmt: skip
     for found, expected in zip(signal["axes"], ([708, 721], [10, 15, 30], result.y, result.x), strict=True):
         assert values(found) == pytest.approx(expected)
-    assert signal["metadata"]["Signal"]["quantity"] == "magnetic (Å²/sr per atom)"
+    assert signal["metadata"]["Signal"]["quantity"] == "magnetic (relative per sr)"
 
 
 @pytest.mark.parametrize("at", [{}, {"edge": "L2"}, {"edge": 1, "thickness": 15}])

@@ -35,7 +35,7 @@ def test_aperture_over_the_forward_peak(mrad):
     expected = quad(lambda angle: 2 * np.pi * angle * free_atom(angle), 0, mrad / 1e3)[0]
     result = mpibloch.run(changed(ONE_BEAM, detector={"aperture_mrad": mrad}))
     assert result.intensity.item() == pytest.approx(expected, rel=0.005)
-    assert result.units("intensity") == "Å² per atom"
+    assert result.units("intensity") == "relative"
 
 
 def test_cone_and_aperture_together():

@@ -96,7 +96,7 @@ def test_an_exception_on_one_rank_ends_all(tmp_path, rank):
 def test_a_failed_write_on_one_rank_ends_all(tmp_path):
     write_job(tmp_path, MAP)
     error = "OSError(28, 'No space left on device')"
-    before = FAILS_ON_ONE.format(module="results.writer", owner="Writer", method="write", error=error, rank=0)
+    before = FAILS_ON_ONE.format(module="running.writer", owner="Writer", method="write", error=error, rank=0)
     assert "No space left" in the_message(command(tmp_path, "run", ranks=2, before=before), 1)
     assert command(tmp_path, "run").returncode == 0
 

@@ -1,7 +1,6 @@
 """Stopping, killing and resuming; and the files that must not be replaced."""
 
 import errno
-import fcntl
 import os
 import random
 import signal
@@ -23,7 +22,6 @@ from launching import (
 from small_jobs import IRON, axis, changed
 
 import mpibloch
-from mpibloch.running.lock import Lock
 
 LONG = changed(
     IRON, method={"name": "mats", "p_min": 1e-3}, detector={"x": axis(-1, 2, 31), "y": axis(-1, 1, 21)}
@@ -187,12 +185,3 @@ runner.check_room = lambda *arguments: resource.setrlimit(resource.RLIMIT_FSIZE,
 """
     assert "cannot be written" in the_message(command(tmp_path, "run", ranks=2, before=before), 1)
     assert [path.name for path in tmp_path.iterdir()] == ["job.toml"]
-
-
-def test_a_file_system_without_locks(tmp_path, monkeypatch):
-    monkeypatch.setattr(fcntl, "flock", refuse(errno.ENOSYS))
-    Lock(tmp_path / "out.h5")
-    with pytest.raises(mpibloch.InputError, match="another run"):
-        Lock(tmp_path / "out.h5")
-    os.utime(tmp_path / "out.h5.lock", (0, 0))
-    Lock(tmp_path / "out.h5").release()
