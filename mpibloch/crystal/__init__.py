@@ -1,1 +1,1 @@
-"""Cell, sites, structure files and the crystal potential."""
+"""Cell, sites, symmetry and the crystal potential."""

@@ -8,6 +8,7 @@ import gemmi
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers
+from mpibloch.crystal.proximity import PointSet
 from mpibloch.crystal.structure import Structure
 from mpibloch.errors import InputError
 
@@ -47,8 +48,6 @@ def cell_of(lattice: Floats) -> list[float]:
 
 def neighbours(lattice: Floats, positions: Floats, reach: float, count: int) -> tuple[Floats, Integers]:
     """Distances to, and indices of, each atom's nearest `count` others within `reach`; inf where none."""
-    from scipy.spatial import KDTree
-
     inside = positions % 1
     margins = reach * np.linalg.norm(np.linalg.inv(lattice), axis=0)
     points, owners = [inside], [np.arange(len(inside))]
@@ -58,8 +57,7 @@ def neighbours(lattice: Floats, positions: Floats, reach: float, count: int) -> 
             near = np.flatnonzero((abs(inside + shift - 0.5) < 0.5 + margins).all(axis=1))
             points.append(inside[near] + shift)
             owners.append(near)
-    tree = KDTree(np.concatenate(points) @ lattice)
-    distances, found = tree.query(inside @ lattice, count + 1, distance_upper_bound=reach)
+    distances, found = PointSet(np.concatenate(points) @ lattice).nearest(inside @ lattice, reach, count + 1)
     distances[found == owners[0][:, None]] = np.inf
     return distances, np.concatenate([*owners, [0]])[found]
 
@@ -96,6 +94,5 @@ def closest_contact(structure: Structure) -> tuple[float, str]:
     distances, others = neighbours(structure.lattice, np.array([site.position for site in sites]), 2.5, 6)
     ratios = distances / (radii[:, None] + radii[others])
     i, j = np.unravel_index(ratios.argmin(), ratios.shape)
-    return float(
-        ratios[i, j]
-    ), f"{sites[i].label} is {distances[i, j]:.2f} Å from {sites[others[i, j]].label}"
+    contact = f"{sites[i].label} is {distances[i, j]:.2f} Å from {sites[others[i, j]].label}"
+    return float(ratios[i, j]), contact

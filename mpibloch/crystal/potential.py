@@ -5,18 +5,16 @@ U_g = (4πγ/V) Σ_sites occupancy · f(s) exp(−s·B·s) exp(−i g·u),   s =
 The origin is that of `Cell`. The absorptive part U′ is αU, or the same sum over thermal factors f′.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Iterator
 
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Numbers
 from mpibloch.constants import lorentz_factor
 from mpibloch.crystal.cell import Cell
-from mpibloch.crystal.scattering import gaussians
+from mpibloch.crystal.scattering import elastic_factor
+from mpibloch.crystal.thermal import absorptive_curve
 from mpibloch.job.model import Crystal
-
-THERMAL_S_MAX = 12.0  # Å⁻¹; f′ exp(−Bs²) is taken as zero beyond
 
 
 class Potential:
@@ -64,10 +62,10 @@ class Potential:
 
     def _elastic(self, g_xn: Floats) -> Iterator[tuple[list[int], Floats]]:
         s_squared = (g_xn**2).sum(axis=0) / (4 * np.pi) ** 2
-        factors = {}
-        for element in set(self.cell.elements):
-            terms = zip(*gaussians(element, self.crystal.scattering_factors), strict=True)
-            factors[element] = self._prefactor * sum(a * np.exp(-b * s_squared) for a, b in terms)
+        factors = {
+            element: self._prefactor * elastic_factor(element, self.crystal.scattering_factors, s_squared)
+            for element in set(self.cell.elements)
+        }
         for (element, _), atoms in self._kinds.items():
             yield atoms, factors[element] * np.exp(-self._exponent(g_xn, atoms[0]))
 
@@ -92,16 +90,4 @@ class Potential:
         if b_iso <= 0:
             return np.zeros(g_xn.shape[1])
         s = np.sqrt(np.abs(self._exponent(g_xn, atom)) / b_iso)
-        curve = _thermal_curve(self.cell.elements[atom], b_iso, self.energy)
-        return np.where(s < THERMAL_S_MAX, self._prefactor * curve(s), 0)
-
-
-@cache
-def _thermal_curve(element: str, b_iso: float, energy: float) -> Callable[[Floats], Floats]:
-    from scipy.interpolate import CubicSpline
-
-    from mpibloch.crystal.thermal import damped_absorptive_factor
-
-    s = THERMAL_S_MAX * np.linspace(0, 1, 120) ** 2
-    curve: Callable[[Floats], Floats] = CubicSpline(s, damped_absorptive_factor(element, b_iso, energy, s))
-    return curve
+        return self._prefactor * absorptive_curve(self.cell.elements[atom], b_iso, self.energy, s)

@@ -5,16 +5,19 @@
 An atom scatters as γ (f + i f′) exp(−Bs²). Bird and King, Acta Cryst. A46, 202 (1990).
 """
 
+from functools import cache
+
 import gemmi
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.constants import BOHR_RADIUS, ELECTRON_REST_ENERGY, HBAR_C, speed_over_c
-from mpibloch.crystal.scattering import gaussians
+from mpibloch.constants import ELECTRON_REST_ENERGY, HBAR_C, speed_over_c
+from mpibloch.crystal.scattering import RUTHERFORD, gaussians
 
 _MOTT_BETHE_START, _X_RAY_FIT_END = 1.0, 2.0  # Å⁻¹
 _T_MAX = 300.0  # Å⁻¹; the rest of the plane adds less than 10⁻⁴
 _RADIAL_NODES, _ANGULAR_NODES = 48, 14
+_KNOTS = 12.0 * np.linspace(0, 1, 120) ** 2  # Å⁻¹; f′ exp(−Bs²) is taken as zero beyond
 
 
 def _elastic_factor(element: str, s: Floats) -> Floats:
@@ -25,20 +28,19 @@ def _elastic_factor(element: str, s: Floats) -> Floats:
     a, b = gaussians(element, "peng")
     fitted = np.exp(-np.outer(inner**2, b)) @ a
     electrons = np.exp(-np.outer(inner**2, x_ray[4:8])) @ x_ray[:4] + x_ray[8]
-    rutherford = 1 / (8 * np.pi**2 * BOHR_RADIUS)
     outer = inner > _MOTT_BETHE_START
-    fitted[outer] = rutherford * (entry.atomic_number - electrons[outer]) / inner[outer] ** 2
+    fitted[outer] = RUTHERFORD * (entry.atomic_number - electrons[outer]) / inner[outer] ** 2
     # f_x ∝ s^−1.5 follows Waasmaier and Kirfel's wider fit.
     ratio = _X_RAY_FIT_END / np.maximum(s, _X_RAY_FIT_END)
     screening = electrons[-1] * ratio * np.sqrt(ratio)
-    f = rutherford * (entry.atomic_number - screening) * (ratio / _X_RAY_FIT_END) ** 2
+    f = RUTHERFORD * (entry.atomic_number - screening) * (ratio / _X_RAY_FIT_END) ** 2
     near = s < _X_RAY_FIT_END
     f[near] = np.interp(s[near], inner, fitted)
     return np.asarray(f)
 
 
-def _integral(element: str, b_iso: float, energy: float, s: Floats, damping: float) -> Floats:
-    """f′(s) exp(−damping · s²)."""
+def damped_absorptive_factor(element: str, b_iso: float, energy: float, s: Floats) -> Floats:
+    """f′(s) exp(−Bs²) in Å, without γ. f′ alone falls as −exp(Bs²/2) at large s."""
     shape = np.shape(s)
     # Elliptic coordinates crowd their nodes at the two peaks, t = ±s/2. They need s > 0.
     s = np.maximum(np.abs(np.ravel(s)), 1e-3)[:, None, None]
@@ -47,18 +49,34 @@ def _integral(element: str, b_iso: float, energy: float, s: Floats, damping: flo
     cosh = np.cosh(mu_step * (np.arange(_RADIAL_NODES)[:, None] + 0.5))
     cos = np.cos(nu_step * (np.arange(_ANGULAR_NODES) + 0.5))
     far, near = s / 2 * (cosh + cos), s / 2 * (cosh - cos)
-    diffuse = np.exp(-damping * s**2) - np.exp((b_iso - damping) * s**2 - b_iso * (far**2 + near**2))
+    diffuse = np.exp(-b_iso * s**2) - np.exp(-b_iso * (far**2 + near**2))
     integrand = far * _elastic_factor(element, far) * near * _elastic_factor(element, near) * diffuse
     plane = 4 * nu_step * (mu_step * integrand).sum(axis=(1, 2))
     compton_wavelength = 2 * np.pi * HBAR_C / ELECTRON_REST_ENERGY
     return np.asarray(2 * compton_wavelength / speed_over_c(energy) * plane).reshape(shape)
 
 
-def absorptive_factor(element: str, b_iso: float, energy: float, s: Floats) -> Floats:
-    """f′(s) in Å, without γ and the Debye-Waller factor. It falls as −exp(Bs²/2) at large s."""
-    return _integral(element, b_iso, energy, s, damping=0.0)
+def absorptive_curve(element: str, b_iso: float, energy: float, s: Floats) -> Floats:
+    """`damped_absorptive_factor` for many s, from a cubic spline through a few."""
+    piece = np.clip(np.searchsorted(_KNOTS, s, side="right") - 1, 0, len(_KNOTS) - 2)
+    cubic, square, slope, value = _spline(element, b_iso, energy)[:, piece]
+    t = s - _KNOTS[piece]
+    return np.where(s < _KNOTS[-1], ((cubic * t + square) * t + slope) * t + value, 0)
 
 
-def damped_absorptive_factor(element: str, b_iso: float, energy: float, s: Floats) -> Floats:
-    """f′(s) exp(−Bs²), finite at every s."""
-    return _integral(element, b_iso, energy, s, damping=b_iso)
+@cache
+def _spline(element: str, b_iso: float, energy: float) -> Floats:
+    """Coefficients [4, piece] of the not-a-knot spline. Importing SciPy's takes longer than a small job."""
+    values, steps = damped_absorptive_factor(element, b_iso, energy, _KNOTS), np.diff(_KNOTS)
+    chords = np.diff(values) / steps
+    inner = np.arange(1, len(_KNOTS) - 1)
+    system = np.zeros((len(_KNOTS), len(_KNOTS)))
+    system[inner, inner - 1], system[inner, inner + 1] = steps[:-1], steps[1:]
+    system[inner, inner] = 2 * (steps[:-1] + steps[1:])
+    system[0, :3] = steps[1], -steps[0] - steps[1], steps[0]
+    system[-1, -3:] = steps[-1], -steps[-2] - steps[-1], steps[-2]
+    half_curvatures = np.linalg.solve(system, np.r_[0, 3 * np.diff(chords), 0])
+    left, right = half_curvatures[:-1], half_curvatures[1:]
+    return np.array(
+        [(right - left) / (3 * steps), left, chords - steps * (2 * left + right) / 3, values[:-1]]
+    )

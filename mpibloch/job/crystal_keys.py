@@ -10,7 +10,7 @@ import numpy as np
 from mpibloch import limits
 from mpibloch.crystal.equivalence import MAX_ATOMS, with_rotations
 from mpibloch.crystal.metric import closest_contact
-from mpibloch.crystal.scattering import is_tabulated
+from mpibloch.crystal.scattering import TABLES, is_tabulated
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.errors import InputError
 from mpibloch.job import values
@@ -26,7 +26,7 @@ def read_crystal(table: Table, folder: Path) -> Crystal | None:
     structure = _with_b_iso(table, reading.structure if reading else None)
     if structure:
         table.canonical["sites"] = [site_keys(site) for site in structure.sites]
-    factors = table.take("scattering_factors", values.choice("peng", "doyle-turner"), "peng")
+    factors = table.take("scattering_factors", values.choice(*TABLES), "peng")
     absorption = table.take("absorption", _absorption, 0.0)
     table.close()
     if reading is None or structure is None:
@@ -61,7 +61,8 @@ def label_or_element(name: object, sites: Sequence[Site]) -> str:
 
 def listing(names: Iterable[str]) -> str:
     distinct = list(dict.fromkeys(names))
-    return ", ".join(distinct[:12]) + f" and {len(distinct) - 12} more" * (len(distinct) > 12)
+    shown_names = ", ".join(distinct[:12])
+    return f"{shown_names} and {len(distinct) - 12} more" if len(distinct) > 12 else shown_names
 
 
 def _absorption(value: Any) -> float | str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpibloch import limits
 from mpibloch.crystal.structure import Structure
+from mpibloch.crystal.xray_tables import edge_energies
 from mpibloch.errors import InputError
 from mpibloch.job import values
 from mpibloch.job.crystal_keys import label_or_element, listing
@@ -113,13 +114,11 @@ def _with_tabulated(
     """One energy given for a pair is that of its lower edge; the tabulated splitting gives the other."""
     if len(given) == len(shells) and not must_exist:
         return given
-    import xraydb
-
-    known = xraydb.xray_edges(symbol)
-    if absent := [shell for shell in shells if shell not in known or known[shell].energy <= 0]:
+    known = edge_energies(symbol)
+    if absent := [shell for shell in shells if shell not in known]:
         advice = f"its edges are {', '.join(known)}" if must_exist else "give energy_ev"
         raise InputError(f"no {absent[0]} edge is tabulated for {symbol}; {advice}")
-    tabulated = [float(known[shell].energy) for shell in shells]
+    tabulated = [known[shell] for shell in shells]
     if not given:
         return tabulated
     return given + [round(given[0] + energy - tabulated[0], 9) for energy in tabulated[len(given) :]]

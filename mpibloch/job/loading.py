@@ -28,6 +28,7 @@ _RIVALS = {
 }
 _KEY_DOT = re.compile(r"\.(?!\d+(?:[eE][+-]?\d+)?[ \t]*[,\]}\n#])")
 _DEEP = re.compile(r"(?:\.[ \t]?[\w\"'-]{1,40}[ \t]?){200}")
+_LONG_NUMBER = re.compile(r"(?<!\w)\w{1000}")  # the parser takes over 100 bytes for each digit
 _SYNTAX_HINTS = (
     (r"[“”‘’]", "use straight quotes"),
     (r"=\s*\"[^\"]*\\", "write a path with / or in 'single quotes'"),
@@ -46,10 +47,12 @@ def load(path: Path) -> dict[str, Any]:
     if text.count("\n") > limits.JOB_LINES or text.count(",") > limits.JOB_ITEMS:
         raise InputError(f"{path}: past the limit of {limits.JOB_LINES} lines or {limits.JOB_ITEMS} values")
     # The parser builds a table for each dot in a key, at a cost that grows with the square of the depth.
-    if next(itertools.islice(_KEY_DOT.finditer(text), limits.JOB_LINES // 2, None), None) or _DEEP.search(
-        text
-    ):
+    too_many_dots = next(itertools.islice(_KEY_DOT.finditer(text), limits.JOB_LINES // 2, None), None)
+    if too_many_dots or _DEEP.search(text):
         raise InputError(f"{path}: not a job file: it has too many dotted keys")
+    if long := _LONG_NUMBER.search(text):
+        line = text.count("\n", 0, long.start()) + 1
+        raise InputError(f"{path}, line {line}: a number or word is past the limit of 1000 characters")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -46,7 +46,7 @@ class Findings:
         if len(lines) == 1:
             raise InputError(f"{source}: {lines[0]}")
         if lines:
-            listed = lines[:MISTAKES_SHOWN] + ["and more"] * (len(lines) > MISTAKES_SHOWN)
+            listed = [*lines[:MISTAKES_SHOWN], "and more"] if len(lines) > MISTAKES_SHOWN else lines
             raise InputError("\n  ".join([f"{source} has {len(lines)} mistakes:", *listed]))
 
     def _unknown(self, table: "Table", key: str) -> str:

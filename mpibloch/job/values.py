@@ -30,12 +30,14 @@ def plain(value: Any) -> Any:
 
 def number(value: Any) -> float:
     value = plain(value)
-    if isinstance(value, str) and (match := _FRACTION.fullmatch(value.strip().replace("−", "-")[:400])):
+    typed = value.strip().replace("−", "-") if isinstance(value, str) else ""
+    if len(typed) <= 400 and (match := _FRACTION.fullmatch(typed)):
         denominator = float(match[2] or 1)
         value = float(match[1]) / denominator if denominator else math.nan
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         comma = isinstance(value, str) and re.fullmatch(r"\s*-?\d+,\d+\s*", value)
-        raise InputError(f"expected a number, not {shown(value)}" + "; write a decimal point" * bool(comma))
+        hint = "; write a decimal point" if comma else ""
+        raise InputError(f"expected a number, not {shown(value)}{hint}")
     if value != value or abs(value) == math.inf:
         raise InputError(f"expected a finite number, not {'NaN' if value != value else value}")
     if not abs(value) <= limits.MAGNITUDE:
@@ -101,9 +103,8 @@ def choice(*options: str) -> Parser:
                 return option
         close = nearest(value, options) if isinstance(value, str) else None
         listed = ", ".join(f'"{option}"' for option in options)
-        raise InputError(
-            f"{shown(value)} is not one of {listed}" + f'; did you mean "{close}"?' * bool(close)
-        )
+        hint = f'; did you mean "{close}"?' if close else ""
+        raise InputError(f"{shown(value)} is not one of {listed}{hint}")
 
     return parse
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 from mpibloch.constants import speed_over_c
-from mpibloch.crystal.thermal import _elastic_factor, absorptive_factor, damped_absorptive_factor
+from mpibloch.crystal.thermal import _elastic_factor, absorptive_curve, damped_absorptive_factor
 
 # Bird and King's integral at 200 kV and s = 0, 0.25, 0.5 and 1 Å⁻¹, from the Thomas
 # parameterisation in WarwickMicroscopy/Felix-python (CC0).
@@ -17,7 +18,8 @@ TABLE = [
 
 @pytest.mark.parametrize(("element", "b_iso", "expected"), TABLE)
 def test_bird_and_king(element, b_iso, expected):
-    found = absorptive_factor(element, b_iso, 200e3, np.array([0, 0.25, 0.5, 1]))
+    s = np.array([0, 0.25, 0.5, 1])
+    found = damped_absorptive_factor(element, b_iso, 200e3, s) * np.exp(b_iso * s**2)
     np.testing.assert_allclose(found, expected, rtol=0.03)
 
 
@@ -31,6 +33,13 @@ def test_agrees_with_a_cartesian_sum_at_another_voltage(s):
     plane += (0.023934 * 79) ** 2 * (1 + np.pi / 2) / 30**2  # Rutherford's law outside the square
     expected = 2 * 0.0242631 / speed_over_c(80e3) * plane * np.exp(-b_iso * s**2)
     assert damped_absorptive_factor("Au", b_iso, 80e3, np.array([s]))[0] == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize(("element", "b_iso"), [("O", 0.9), ("Fe", 0.35), ("Au", 0.05)])
+def test_the_curve_is_scipys_spline(element, b_iso):
+    knots, s = 12 * np.linspace(0, 1, 120) ** 2, np.r_[np.linspace(0, 0.01, 50), np.linspace(0, 14, 999)]
+    expected = CubicSpline(knots, damped_absorptive_factor(element, b_iso, 200e3, knots))(s) * (s < 12)
+    assert absorptive_curve(element, b_iso, 200e3, s) == pytest.approx(expected, abs=1e-13 * expected[0])
 
 
 def test_stays_finite_far_out_and_vanishes_for_an_atom_at_rest():
