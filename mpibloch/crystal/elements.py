@@ -7,7 +7,7 @@ import gemmi
 
 from mpibloch.errors import InputError
 
-_CHARGE = r"\s*(?:\(?[+-]?\d*\.?\d*[+-]*\)?|\([IVX]+\))"
+_CHARGE = r"\s*(?:\(?(?:\d*(?:\.0*)?|[+-]+\d*\.?\d*|\d*\.?\d*[+-]+)\)?|\([IVX]+\))"  # Fe0.5 is a share
 _LIGHT = ("H", "C", "N", "O")  # whose labels often go on in letters: CA, OW, HB
 _HEAVIEST = 98  # the end of the tables of scattering factors; NO3 and NH4 are no elements
 
@@ -25,6 +25,23 @@ def element_of_symbol(symbol: str) -> str:
     if not match or not (element := _known(match[1])):
         raise InputError(f"{symbol[:40]!r} is not the symbol of an element from H to Cf")
     return element
+
+
+def element_of_number(charge: float) -> str:
+    if charge != round(charge) or not 1 <= charge <= _HEAVIEST:
+        raise InputError(f"Z = {charge:g} is no element from H to Cf; give a mixed site as two atoms")
+    return str(gemmi.Element(round(charge)).name)
+
+
+def names_a_mixture(name: str) -> bool:
+    """True of Fe/Co, FeCo and Fe0.5Co0.5, but not of FeB, CoO1 or OH, which are labels of one element."""
+    parts = re.findall(r"([^A-Za-z\d.+-]*)([A-Z][A-Za-z]?(?![a-z])|[A-Z])([\d.]*)", name[:80])
+    elements = {
+        _known(letters)
+        for i, (mark, letters, count) in enumerate(parts)
+        if i == 0 or letters[1:].islower() or set(mark) & set("/,;|&") or "." in count
+    }
+    return len(elements - {None, "H"}) > 1
 
 
 def element_of_label(label: str, formula: Collection[str], other_labels: Collection[str]) -> str:

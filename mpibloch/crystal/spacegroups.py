@@ -13,7 +13,7 @@ from mpibloch.arrays import Floats
 from mpibloch.crystal.metric import check_overlaps, closest_contact
 from mpibloch.crystal.structure import Structure
 from mpibloch.crystal.symmetry import Operations, expand
-from mpibloch.errors import InputError
+from mpibloch.errors import InputError, listing
 
 # The suffixes S and Z are ICSD's, for the origins off and at the centre of symmetry.
 _CHOICES = {"1": "1", "2": "2", "s": "1", "z": "2", "h": "H", "hr": "H", "r": "R", "rs": "R"}
@@ -102,7 +102,7 @@ def choose(
             break
     if not valid:
         raise InputError("; ".join(faults[:2]))
-    for test in (*evidence, lambda found: closest_contact(found.structure)[0] > _TOO_CLOSE):
+    for test in (*evidence, has_plausible_bonds):
         if len(valid) > 1:
             valid = [found for found in valid if test(found)] or valid
     if len(valid) > 1 and abs(_amplitudes(valid[0].structure) - _amplitudes(valid[1].structure)).max() > 1e-6:
@@ -111,6 +111,10 @@ def choose(
             f"the space group has two origins, and nothing tells which is meant; write {options}"
         )
     return valid[0]
+
+
+def has_plausible_bonds(found: Expansion) -> bool:
+    return closest_contact(found.structure)[0] > _TOO_CLOSE
 
 
 def _amplitudes(structure: Structure) -> Floats:
@@ -125,15 +129,17 @@ def formula_of(contents: dict[str, float]) -> str:
     return " ".join(f"{element}{count:.5g}" for element, count in contents.items())
 
 
-def check_repeats(unit: Structure, expansion: Expansion, count_is_confirmed: bool = False) -> list[str]:
-    """Notices. A list with symmetry images in it is a whole cell, to which its group should add nothing."""
+def check_repeats(unit: Structure, expansion: Expansion, may_add_atoms: bool = False) -> list[str]:
+    """Notices. A list with symmetry images may be a whole cell, to which its group should add nothing."""
     pairs = zip(unit.sites, expansion.multiplicities, strict=True)
-    labels = list(dict.fromkeys(site.label for site, count in pairs if not count))
-    names = ", ".join(labels[:12]) + " and more" * (len(labels) > 12)
+    names = listing(site.label for site, count in pairs if not count)
     listed, filled = len(unit.sites), len(expansion.structure.sites)
-    if labels and filled > listed and not count_is_confirmed:
+    if names and filled > listed and not may_add_atoms:
         raise InputError(
             f"the {listed} sites include symmetry images ({names}), yet {expansion.setting.name} would make "
             f"{filled} atoms of them; list one atom of each kind or, for a whole cell, name P 1"
         )
-    return [f"listed sites that symmetry already gives are counted once: {names}"] if labels else []
+    if not names:
+        return []
+    contents = formula_of(expansion.structure.contents)
+    return [f"listed sites that symmetry already gives are counted once: {names}; the cell holds {contents}"]

@@ -22,6 +22,9 @@ class Site:
     rotation: Floats = field(default_factory=lambda: np.eye(3))
     # Unit vector from a magnetic structure file. None: along `magnetism.direction`.
     moment_direction: Floats | None = None
+    # −1, 0 or 1, from a file with collinear moments. It is the same for all atoms of a label. Reading a job
+    # puts it into that label's moment, so the physics must not apply it.
+    moment_sign: int = 1
 
 
 @dataclass(frozen=True, eq=False)

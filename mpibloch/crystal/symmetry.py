@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -92,17 +92,28 @@ def expand(unit: Structure, operations: Operations, max_atoms: int) -> tuple[Str
     turns = cartesian(operations.rotations, lattice)
     sites: list[Site] = []
     counts = []
-    generated: dict[tuple[str, float], Floats] = {}  # the images so far, without the listed positions
+    # The images so far, without the listed sites.
+    generated: dict[tuple[str, float], tuple[Floats, list[Site]]] = {}
     for site in unit.sites:
-        earlier = generated.get((site.element, site.occupancy), np.empty((0, 3)))
-        repeats = (abs(_wrapped(earlier - site.position)) < _ROUNDING).all(axis=1).any()
-        orbit = [] if repeats else _orbit(site, operations, turns, lattice)
-        generated[site.element, site.occupancy] = np.vstack([earlier, *(s.position for s in orbit[1:])])
+        places, earlier = generated.get((site.element, site.occupancy), (np.empty((0, 3)), []))
+        repeats = np.flatnonzero((abs(_wrapped(places - site.position)) < _ROUNDING).all(axis=1))
+        if len(repeats):
+            _check_same_moment(site, earlier[repeats[0]])
+        orbit = [] if len(repeats) else _orbit(site, operations, turns, lattice)
+        places = np.vstack([places, *(image.position for image in orbit[1:])])
+        generated[site.element, site.occupancy] = places, earlier + orbit[1:]
         sites += orbit
         counts.append(len(orbit))
         if len(sites) > max_atoms:
             raise InputError(f"the cell holds more than the limit of {max_atoms} atoms")
     return Structure(lattice, tuple(sites)), counts
+
+
+def _check_same_moment(listed: Site, image: Site) -> None:
+    one, other = (np.zeros(3) if s.moment_direction is None else s.moment_direction for s in (listed, image))
+    # A file often gives the moment of the first image alone.
+    if listed.moment_sign != image.moment_sign or (one.any() and np.linalg.norm(one - other) > 0.2):
+        raise InputError(f"{listed.label} is a symmetry image of {image.label}, but their moments disagree")
 
 
 def _wrapped(offsets: Floats) -> Floats:
@@ -142,7 +153,11 @@ def _orbit(site: Site, operations: Operations, turns: Floats, lattice: Floats) -
         taken |= abs(_wrapped(images - images[i])).max(axis=1) < 1e-6
         turned = b if b is None or isotropic else np.round(turns[i] @ b @ turns[i].T, 12)
         direction = None if moment is None else np.round(axial[i] @ moment, 14)
-        orbit.append(Site(site.element, site.label, images[i], site.occupancy, turned, turns[i], direction))
+        orbit.append(
+            replace(
+                site, position=images[i], displacement=turned, rotation=turns[i], moment_direction=direction
+            )
+        )
     return orbit
 
 

@@ -1,6 +1,7 @@
-"""The columns of a file of N(E) and M(E), by their names or else by their number."""
+"""N(E) and M(E) from a file. A header decides the columns; without one, their number does."""
 
 import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,8 @@ from mpibloch.constants import HARTREE
 from mpibloch.errors import InputError
 from mpibloch.formats.tables import NumericTable, read_table
 
-COMPONENTS = ("xx", "yy", "zz", "xy", "xz", "yz")
-_TENSOR, _VECTOR = tuple(f"n{pair}" for pair in COMPONENTS), ("mx", "my", "mz")
+_PAIRS = ("xx", "yy", "zz", "xy", "xz", "yz")
+_TENSOR, _VECTOR = tuple(f"n{pair}" for pair in _PAIRS), ("mx", "my", "mz")
 _BY_WIDTH = {
     2: ("energy", "n"),
     3: ("energy", "xas", "xmcd"),
@@ -20,53 +21,67 @@ _BY_WIDTH = {
     10: ("energy", *_TENSOR, *_VECTOR),
 }
 _NAMES = {
-    "energy": r"e|ev|kev|ry|(photon)?energ.*|(energy)?loss|omega|hv",
-    "xas": r"xas|xanes|abs.*|elnes|eels|sum",
-    "xmcd": r"[xe]?mcd|dichro.*|diff.*",
-    "plus": r"rightpol|rp|rcp|(mu|sigma|[μµσ])?(\+|plus)",
-    "minus": r"leftpol|lp|lcp|(mu|sigma|[μµσ])?(-|minus)",
-    **{name: name for name in ("n", "m", *_VECTOR)},
-    **{f"n{pair}": f"n{pair}|n{pair[::-1]}" for pair in COMPONENTS},
+    "energy": r"e|ev|kev|ry|(photon)?energ(y|ie|ia|ies)|(energy|e)?loss|omega|hv",
+    "xas": r"xas|xanes|abs|absor[bp](tion|ance)|elnes|eels|sum",
+    "xmcd": r"[xe]?mcd|dichroism(us|e)?|diff(erence|erenz)?",
+    "plus": r"rightpol|rp|rcp|(mu|sigma|xas|[μµσ])?(\+|plus)",
+    "minus": r"leftpol|lp|lcp|(mu|sigma|xas|[μµσ])?(-|minus)",
+    "n": r"ne?|nonmag(netic)?|iso(tropic)?|intensity|counts?|f2",
+    "m": r"me?|mag(netic)?",
+    **{name: name for name in _VECTOR},
+    **{f"n{pair}": f"n{pair}|n{pair[::-1]}" for pair in _PAIRS},
 }
-_ENERGY_UNITS = {"kev": 1e3, "ry": HARTREE / 2, "ha": HARTREE, "hartree": HARTREE}
+_KNOWN = "energy, XAS, XMCD, mu+, mu-, N, M, Nxx … Nyz, Mx, My, Mz"
+_ERROR = re.compile(r"(?i)(?<![a-z])(err(ors?)?|std(dev|err)?|esd|uncertainty|variance|noise|f1)(?![a-z])")
+# What may follow a name: its unit, its argument, or WIEN2k's short form. "XMCD (%)" and "M/N" may not.
+_QUALIFIER = re.compile(
+    r"|[km]?ev|ry(dberg)?|ha(rtree)?|e|rp|lp|au|arb.*|(counts?|cts|cps)|norm.*|[aå]\^?2|mb(arn)?|1|electrons"
+)
+_ENERGY_UNITS = {
+    "kev": 1e3,
+    "mev": 1e-3,
+    "ry": HARTREE / 2,
+    "rydberg": HARTREE / 2,
+    "ha": HARTREE,
+    "hartree": HARTREE,
+}
+_FORMS = (("xas", "xmcd", "plus", "minus"), ("n", "m", *_TENSOR, *_VECTOR))
 
 
-def read_spectrum_table(path: Path) -> tuple[Floats, Floats, Floats, list[str]]:
-    """Energies in eV, N as [E] or [E, 6], M as [E] or [E, 3], and the roles that the columns were given."""
+@dataclass(frozen=True, eq=False)
+class LineShape:
+    energy: Floats  # eV
+    n: Floats  # [E] or [E, 6]
+    m: Floats  # [E] or [E, 3]
+    is_xmcd: bool = False  # M's sign rests on the convention that XMCD is negative at L3
+    notices: tuple[str, ...] = ()
+
+
+def read_line_shape(path: Path, dichroism: Path | None = None) -> LineShape:
+    """`dichroism` is a second file, for programs that keep it apart from the absorption."""
     table = read_table(path)
-    roles = _roles(table)
-    columns = {role: table.column(index) for index, role in enumerate(roles) if role}
-    energy = columns["energy"] * energy_unit(table.names[roles.index("energy")] if table.names else "")
-    zero = np.zeros(len(energy))
-    if "plus" in columns and "minus" in columns:
-        made = {"xas": columns["plus"] + columns["minus"], "xmcd": columns["plus"] - columns["minus"]}
-        if not any(map(_role, table.names[1:])) and not all(
-            np.allclose(columns[name], made[name], atol=1e-3 * np.abs(made["xas"]).max(), rtol=0)
-            for name in made
-        ):
-            raise InputError(
-                f"{path}: these five columns are not WIEN2k's (energy, RP, LP, XMCD, XAS); name them"
-            )
-        columns = made | {"xmcd": columns.get("xmcd", made["xmcd"])}
-    if any(name in columns for name in _TENSOR):
-        if not all(name in columns for name in _TENSOR[:3]):
-            raise InputError(f"{path}: a tensor needs the columns Nxx, Nyy and Nzz")
-        n = np.column_stack([columns.get(name, zero) for name in _TENSOR])
-    elif "n" in columns or "xas" in columns:
-        n = columns["n"] if "n" in columns else columns["xas"] / 2
-    else:
-        raise InputError(f"{path}: no column is named N, Nxx, XAS or absorption")
-    if "xmcd" in columns:
-        if "xas" not in columns:
-            raise InputError(
-                f"{path}: XMCD goes with XAS, and N with M; the two pairs differ in sign and scale"
-            )
-        m = -columns["xmcd"] / 2  # XMCD is negative at L3 where M is positive
-    elif any(name in columns for name in _VECTOR):
-        m = np.column_stack([columns.get(name, zero) for name in _VECTOR])
-    else:
-        m = columns.get("m", zero)
-    return energy, n, m, roles
+    columns = _columns(table, alone="n")
+    if dichroism is None and set(columns) == {"energy", "xmcd"} and _is_form_factor(path):
+        notice = (
+            f"{path.name} holds the dichroism alone, so N is set to |M| and only the magnetic part has "
+            f'meaning; for the intensity too, write {{ file = "the absorption", dichroism = "{path.name}" }}'
+        )
+        return LineShape(columns["energy"], abs(columns["xmcd"]) / 2, -columns["xmcd"] / 2, True, (notice,))
+    shape = _shape(path, columns)
+    if table.title and table.width == 3:
+        notice = f"{table.title[:60]!r} is read as a title, and the columns as energy, XAS and XMCD"
+        shape = replace(shape, notices=(f"{notice}; name them in a header",))
+    if dichroism is None:
+        return shape
+    other = _columns(read_table(dichroism), alone="xmcd")
+    if shape.m.any() or set(other) not in ({"energy", "xmcd"}, {"energy", "m"}):
+        raise InputError(f"{path} must hold the absorption alone, and {dichroism} the XMCD or M alone")
+    order = np.argsort(other["energy"])
+    m = other["m"] if "m" in other else -other["xmcd"] / 2
+    m = np.interp(shape.energy, other["energy"][order], m[order], left=0, right=0)
+    if not m.any():
+        raise InputError(f"{dichroism}: it holds no dichroism at the energies of {path.name}")
+    return LineShape(shape.energy, shape.n, m, "xmcd" in other)
 
 
 def energy_unit(name: str) -> float:
@@ -75,10 +90,96 @@ def energy_unit(name: str) -> float:
     return next((_ENERGY_UNITS[word] for word in words if word in _ENERGY_UNITS), 1.0)
 
 
+def _is_form_factor(path: Path) -> bool:
+    return ".mf" in map(str.lower, path.suffixes)
+
+
+def _columns(table: NumericTable, alone: str) -> dict[str, Floats]:
+    """By role. `alone` is the role of a file's only spectrum, where the file does not tell it."""
+    path = table.path
+    if _is_form_factor(path) and table.width == 3 and not any(map(_role, table.names[1:])):
+        return _form_factor(table)
+    if table.names[1:3] == ("Re[0]", "Im[0]"):
+        return _quanty(table, alone)
+    roles = _named_roles(table) if _is_named(table) else _unnamed_roles(table, alone)
+    columns = {role: table.column(index) for index, role in enumerate(roles) if role}
+    columns["energy"] *= energy_unit(table.names[roles.index("energy")] if table.names else "")
+    if "plus" in columns:
+        made = {"xas": columns["plus"] + columns["minus"], "xmcd": columns["plus"] - columns["minus"]}
+        margin = 1e-3 * np.abs(made["xas"]).max()
+        if not _is_named(table) and any(abs(columns[name] - made[name]).max() > margin for name in made):
+            raise InputError(
+                f"{path}: these five columns are not WIEN2k's (energy, RP, LP, XMCD, XAS); name them"
+            )
+        if columns.get("xmcd", made["xmcd"]) @ made["xmcd"] < 0:
+            raise InputError(f"{path}: its XMCD is mu- − mu+, the opposite of mu+ − mu-; keep one of the two")
+        return {"energy": columns["energy"]} | made
+    return columns
+
+
+def _form_factor(table: NumericTable) -> dict[str, Floats]:
+    """Dyna's magnetic form factor m₁ − i m₂, for which μ± = f₂ ± m₂. Rows of zeros pad its ends."""
+    energy, imaginary = table.column(0), table.column(2)
+    if not len(filled := np.flatnonzero(imaginary)):
+        raise InputError(f"{table.path}: this magnetic form factor is zero throughout")
+    rows = slice(filled[0], filled[-1] + 1)
+    return {"energy": energy[rows], "xmcd": 2 * imaginary[rows]}
+
+
+def _quanty(table: NumericTable, alone: str) -> dict[str, Floats]:
+    """A spectrum is the imaginary part of a Green's function, whose sign programs treat differently."""
+    if table.width > 3:
+        raise InputError(
+            f"{table.path}: Quanty's {table.width // 2} spectra do not tell their polarisations; print the "
+            'absorption and the XMCD to a file each, and write { file = "…", dichroism = "…" }'
+        )
+    values = table.column(2)
+    if alone == "n" and abs(values.sum()) < 0.9 * abs(values).sum():
+        raise InputError(
+            f"{table.path}: this spectrum changes sign, so it is no absorption; name it as dichroism"
+        )
+    return {"energy": table.column(0), alone: values * np.sign(values.sum()) if alone == "n" else values}
+
+
+def _shape(path: Path, columns: dict[str, Floats]) -> LineShape:
+    zero = np.zeros(len(columns["energy"]))
+    if all(any(name in columns for name in form) for form in _FORMS):
+        raise InputError(f"{path}: XMCD goes with XAS, and N with M; the two pairs differ in sign and scale")
+    if "xas" in columns:
+        # XMCD is negative at L3 where M is positive.
+        return LineShape(
+            columns["energy"], columns["xas"] / 2, -columns.get("xmcd", zero) / 2, "xmcd" in columns
+        )
+    if "n" not in columns and not all(name in columns for name in _TENSOR[:3]):
+        raise InputError(f"{path}: no column is named N or XAS, and a tensor needs Nxx, Nyy and Nzz")
+
+    def one_or_many(single: str, components: tuple[str, ...]) -> Floats:
+        if not any(name in columns for name in components):
+            return columns.get(single, zero)
+        if single in columns:
+            raise InputError(f"{path}: give either {single.upper()} or its components")
+        return np.column_stack([columns.get(name, zero) for name in components])
+
+    return LineShape(columns["energy"], one_or_many("n", _TENSOR), one_or_many("m", _VECTOR))
+
+
 def _role(name: str) -> str:
-    bare = re.sub(r"[(\[].*|[/,].*|[_ ](k?ev|ry)$", "", name.lower().strip())
-    word = re.sub(r"[\s_{}.]|-(?=.)", "", bare)
-    return next((role for role, pattern in _NAMES.items() if re.fullmatch(pattern, word)), "")
+    def squeezed(part: str) -> str:
+        return re.sub(r"[\s_{}.$\\]|-(?=.)", "", part)
+
+    plain = re.sub(r"\(([+-])\)", r"\1", name.lower().strip())
+    bare, *qualifiers = re.split(r"[(\[/,]|[_ ](?:in )?(?=(?:k?ev|ry)$)", re.sub(r"[)\]]", "", plain))
+    if not all(_QUALIFIER.fullmatch(squeezed(part)) for part in qualifiers):
+        return ""
+    return next((role for role, pattern in _NAMES.items() if re.fullmatch(pattern, squeezed(bare))), "")
+
+
+def _is_named(table: NumericTable) -> bool:
+    """A row of units names nothing."""
+    return not all(
+        re.fullmatch(r"(?i)\W*(k?ev|ry|a\.?u\.?|arb.*)?\W*", name) and name not in ("+", "-")
+        for name in table.names
+    )
 
 
 def _holds_numbers(table: NumericTable, index: int) -> bool:
@@ -87,23 +188,29 @@ def _holds_numbers(table: NumericTable, index: int) -> bool:
     return any(re.fullmatch(r"[-+.,]*\d[-+.,\deEdD]*", cell) for cell in cells)
 
 
-def _roles(table: NumericTable) -> list[str]:
+def _unnamed_roles(table: NumericTable, alone: str) -> list[str]:
+    if table.width not in _BY_WIDTH:
+        raise InputError(
+            f"{table.path}: its {table.width} columns are unknown; name them in a header: {_KNOWN}"
+        )
+    return ["energy", alone] if table.width == 2 else list(_BY_WIDTH[table.width])
+
+
+def _named_roles(table: NumericTable) -> list[str]:
     roles = [_role(name) for name in table.names]
-    if not any(role not in ("", "energy") for role in roles):
-        if table.width not in _BY_WIDTH or "energy" in roles[1:]:
-            raise InputError(
-                f"{table.path}: its {table.width} columns are unknown; name them in a header: "
-                "energy, and then XAS and XMCD, or N and M, or Nxx … Nyz and Mx, My, Mz"
-            )
-        return list(_BY_WIDTH[table.width])
-    if "energy" not in roles and not roles[0]:
-        roles[0] = "energy"
     for index, (name, role) in enumerate(zip(table.names, roles, strict=True)):
-        if roles.count(role) > 1 if role else _holds_numbers(table, index):
-            cause = "is there twice" if role else "is none of energy, XAS, XMCD, N, M, Nxx … Nyz, Mx, My, Mz"
-            raise InputError(f"{table.path}: the column {name[:40]!r} {cause}")
+        is_row_number = not name and index == 0 and "energy" in roles  # as pandas writes it
+        if role and roles.count(role) > 1:
+            raise InputError(
+                f"{table.path}: the column {name[:40]!r} is there twice, by another name or the same"
+            )
+        if not role and not is_row_number and not _ERROR.search(name) and _holds_numbers(table, index):
+            raise InputError(
+                f"{table.path}: the column {name[:40]!r} is none of {_KNOWN}; "
+                "the last line of text above the numbers is read as their header"
+            )
     if "energy" not in roles:
-        raise InputError(f"{table.path}: no column is named energy")
+        raise InputError(f"{table.path}: no column is named energy; the names known are {_KNOWN}")
     if ("plus" in roles) != ("minus" in roles):
         raise InputError(f"{table.path}: one circular polarisation needs the other")
     return roles

@@ -35,6 +35,10 @@ def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+# A line with one of these among its cells is a header, and no title.
+_AXIS_NAME = re.compile(
+    r"(?i)(?:(?:photon)?[ _]?energ\w*(?:[ _]loss)?|e|e?loss|tilt[ _]?[xy])\s*(?:[(\[]\w+[)\]]|/\s*\w+)?"
+)
 Row = tuple[int, list[str]]  # the line's number and its cells
 
 
@@ -47,6 +51,7 @@ class NumericTable:
     width: int
     rows: list[Row]
     decimal: str
+    title: str  # the last line above the numbers, if it could not be read as their header
 
     def column(self, index: int) -> Floats:
         values = np.empty(len(self.rows))
@@ -84,6 +89,10 @@ def read_table(path: Path) -> NumericTable:
     full = [index for index, count in enumerate(counts) if count >= 2]
     if not full:
         raise InputError(f"{path}: found no line with two or more numbers")
+    # Settings such as "Emin 843 883" may come before the header.
+    first = next((index for index in full if _is_number(body[index][1][0])), full[0])
+    if first and not counts[first - 1]:
+        full = [index for index in full if index >= first]
     # A damaged first or last row is still a row, and must be reported.
     start, stop = full[0], full[-1] + 1
     while start and _is_number(body[start - 1][1][0]) and (start > 1 or len(body[0][1]) > 1):
@@ -95,12 +104,16 @@ def read_table(path: Path) -> NumericTable:
     width = int(widths.argmax())
     above = [line for number, line in lines if number < rows[0][0]][-20:]
     names = _header(above, delimiter, width)
+    if not any(map(_AXIS_NAME.fullmatch, names)):
+        _check_no_header_is_dropped(path, above[-3:], width, names)
     for number, cells in rows:
         if len(cells) > max(width, len(names)) or (delimiter == " " and len(cells) != width):
             raise InputError(
                 f"{path}, line {number}: {len(cells)} values, where the other lines have {width}"
             )
-    return NumericTable(path, names, max(width, len(names)), rows, _decimal_mark(path, rows, delimiter))
+    title = above[-1].strip() if above and not names else ""
+    decimal = _decimal_mark(path, rows, delimiter)
+    return NumericTable(path, names, max(width, len(names)), rows, decimal, title)
 
 
 def _is_comment(line: str) -> bool:
@@ -136,10 +149,14 @@ def _header(above: list[str], delimiter: str, width: int) -> tuple[str, ...]:
     """The last line above the numbers that names every column, with the units below it if there are any."""
     units: list[str] = []
     for line in reversed(above):
-        text = re.sub(r"^\s*(#|%|!|//)+ *", "", unicodedata.normalize("NFKC", line))
+        text = _uncommented(line)
+        if _is_setting(text):
+            continue
         cells = _cells(text, delimiter)
-        if delimiter == " " and len(cells) != width:
-            cells = _spaced_names(text, width)
+        if len(cells) < width or (delimiter == " " and (len(cells) != width or "," in text)):
+            cells = _names_parted_otherwise(text, width, delimiter) or (
+                cells if delimiter != " " or len(cells) == width else []
+            )
         if cells and all(_UNIT.fullmatch(cell) for cell in cells):
             units = units or [cell.strip("()[]-") for cell in cells]
         elif (
@@ -155,10 +172,45 @@ def _header(above: list[str], delimiter: str, width: int) -> tuple[str, ...]:
     return tuple(units) if len(units) == width and any(units) else ()
 
 
-def _spaced_names(text: str, width: int) -> list[str]:
-    """Names that hold spaces themselves, as "Energy (eV)" does."""
-    ways = re.split(r"\s{2,}|\t", text.strip()), re.split(r"\s+(?![\s(\[])", text.strip())
-    return next((names for names in ways if len(names) == width), [])
+def _uncommented(line: str) -> str:
+    """Also without what announces a header: "Columns:", or SPEC's "#L"."""
+    text = unicodedata.normalize("NFKC", line)
+    return re.sub(r"^\s*(#L\s+|(#|%|!|//)* *(?i:columns?|fields|format)\s*[:=]\s*|(#|%|!|//)+ *)", "", text)
+
+
+def _is_setting(text: str) -> bool:
+    """As "Voltage: 300 kV"."""
+    return bool(re.fullmatch(r"[^,;:=]+[:=]\s+[+-]?\d[^,;\t:=]*", text))
+
+
+def _partings(text: str) -> list[list[str]]:
+    """First by spaces, where names may hold some themselves, as "Energy (eV)" does; then by each mark."""
+    spaced = [re.split(r"\s{2,}|\t", text.strip()), re.split(r"\s+(?![\s(\[])", text.strip())]
+    return spaced + [_cells(text, mark) for mark in _DELIMITERS[:-1]]
+
+
+def _names_parted_otherwise(text: str, width: int, delimiter: str) -> list[str]:
+    """A header typed by hand, or given to numpy.savetxt, need not have the delimiter of its rows."""
+    for way, names in enumerate(_partings(text)):
+        if len(names) == width and ((delimiter == " " and way < 2) or any(map(_AXIS_NAME.fullmatch, names))):
+            return [name.rstrip(",;") for name in names]
+    return []
+
+
+def _check_no_header_is_dropped(path: Path, above: list[str], width: int, names: tuple[str, ...]) -> None:
+    for line in reversed(above):
+        text = _uncommented(line)
+        if _is_setting(text) or (names and names[0] in text):
+            continue
+        for cells in _partings(text):
+            if len(cells) > 1 and _AXIS_NAME.fullmatch(cells[0]) and not any(map(_is_number, cells)):
+                cause = (
+                    "is not the line above the numbers" if names else f"does not name their {width} columns"
+                )
+                raise InputError(
+                    f"{path}: the header {text.strip()[:80]!r} {cause}; give one name for each column, "
+                    "parted as the numbers are"
+                )
 
 
 def _decimal_mark(path: Path, rows: list[Row], delimiter: str) -> str:

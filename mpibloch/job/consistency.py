@@ -8,7 +8,7 @@ from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.constants import wavenumber
 from mpibloch.crystal.structure import Structure
-from mpibloch.job.crystal_keys import listing
+from mpibloch.errors import listing
 from mpibloch.job.model import Beam, Detector, Edge, Magnetism, Plane, Reflections, Sample
 from mpibloch.job.section import Table
 

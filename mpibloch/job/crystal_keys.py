@@ -1,6 +1,6 @@
 """[crystal]"""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,15 @@ from mpibloch.crystal.equivalence import MAX_ATOMS, with_rotations
 from mpibloch.crystal.metric import closest_contact
 from mpibloch.crystal.scattering import TABLES, is_tabulated
 from mpibloch.crystal.structure import Site, Structure
-from mpibloch.errors import InputError
+from mpibloch.errors import InputError, listing
 from mpibloch.job import values
 from mpibloch.job.model import Crystal
 from mpibloch.job.section import Table, shown
 from mpibloch.job.structure_keys import b_factor, read_cell, site_keys
 
 _IMPLAUSIBLE = 0.6  # of the sum of covalent radii
+# In Å². Zero-point motion alone gives more than the least, and a crystal near melting less than the most.
+_LEAST_B, _MOST_B, _MOST_B_OF_HYDROGEN = 0.03, 10.0, 25.0
 
 
 def read_crystal(table: Table, folder: Path) -> Crystal | None:
@@ -35,6 +37,7 @@ def read_crystal(table: Table, folder: Path) -> Crystal | None:
     if ratio < _IMPLAUSIBLE:
         table.warn("", f"{contact}, closer than any bond; check the cell, the coordinates and the origin")
     _check_scattering(table, structure, factors, absorption)
+    _check_displacements(table, structure)
     return Crystal(structure, factors, absorption, reading.cell_note)
 
 
@@ -57,12 +60,6 @@ def label_or_element(name: object, sites: Sequence[Site]) -> str:
     if len(matches) != 1:
         raise InputError(f"no site has the label or element {shown(typed)}; there are {listing(names)}")
     return matches[0]
-
-
-def listing(names: Iterable[str]) -> str:
-    distinct = list(dict.fromkeys(names))
-    shown_names = ", ".join(distinct[:12])
-    return f"{shown_names} and {len(distinct) - 12} more" if len(distinct) > 12 else shown_names
 
 
 def _absorption(value: Any) -> float | str:
@@ -94,6 +91,23 @@ def _with_b_iso(table: Table, structure: Structure | None) -> Structure | None:
         return site if b_iso is None else replace(site, displacement=b_iso * np.eye(3))
 
     return replace(structure, sites=tuple(map(changed, sites))) if structure else None
+
+
+def _check_displacements(table: Table, structure: Structure) -> None:
+    large, small = {}, {}
+    for site in structure.sites:
+        b = 0.0 if site.displacement is None else float(np.trace(site.displacement)) / 3
+        if b > (_MOST_B_OF_HYDROGEN if site.element == "H" else _MOST_B):
+            large[site.label] = b
+        elif 0 < b < _LEAST_B:
+            small[site.label] = b
+    for found, doubt in (
+        (large, "implausibly large: a placeholder, or a B given as U?"),
+        (small, "implausibly small: a U given as B, which is 8π²U?"),
+    ):
+        if found:
+            names = listing(f"{label} ({b:.3g} Å²)" for label, b in found.items())
+            table.warn("b_iso", f"the displacement factor B of {names} is {doubt} Set crystal.b_iso")
 
 
 def _check_scattering(table: Table, structure: Structure, factors: str | None, absorption: Any) -> None:

@@ -6,11 +6,14 @@ from dataclasses import asdict
 import numpy as np
 
 from mpibloch import limits
+from mpibloch.arrays import Floats
 from mpibloch.crystal.structure import Structure
 from mpibloch.errors import InputError
 from mpibloch.job import values
+from mpibloch.job.axis_keys import direction_indices
 from mpibloch.job.crystal_keys import label_or_element
-from mpibloch.job.model import Magnetism, Moment
+from mpibloch.job.magnetic_order import with_order_once
+from mpibloch.job.model import Beam, Magnetism, Moment
 from mpibloch.job.section import REQUIRED, Table, shown
 
 # docs/job.md gives the sources.
@@ -22,8 +25,9 @@ _METALS = {
 _bohr_magnetons = values.between(-14, 14, "μB")
 
 
-def read_magnetism(table: Table, structure: Structure | None) -> Magnetism | None:
-    direction = table.take("direction", values.nonzero_vector, [0, 0, 1])
+def read_magnetism(table: Table, structure: Structure | None, beam: Beam | None) -> Magnetism | None:
+    axes = _beam_axes(structure, beam) if structure and beam else np.eye(3)
+    direction = _direction(table, structure, axes)
     given = table.raw("moments", {})
     if not isinstance(given, Mapping) or len(given) > limits.LABEL_KEYS:
         example = "moments.Fe = { spin = 1.98, orbital = 0.085, holes = 3.39 }"
@@ -47,10 +51,30 @@ def read_magnetism(table: Table, structure: Structure | None) -> Magnetism | Non
         except InputError as error:
             table.refuse(key, str(error))
     valid = {name: moment for name, moment in moments.items() if moment}
-    if not table.close() or len(valid) < len(moments) or structure is None:
+    if not table.close() or len(valid) < len(moments) or structure is None or direction is None:
         return None
+    valid = with_order_once(table, structure, valid, direction @ axes)
     table.canonical["moments"] = {name: asdict(valid[name]) for name in sorted(valid)}
-    return Magnetism(np.array(direction) / np.linalg.norm(direction), valid)
+    return Magnetism(direction, valid)
+
+
+def _beam_axes(structure: Structure, beam: Beam) -> Floats:
+    """Rows x, y, z in the crystal's frame."""
+    z = beam.direction @ structure.lattice
+    y = np.cross(z, beam.g @ structure.reciprocal)
+    axes = np.array([np.cross(y, z), y, z])
+    return np.asarray(axes / np.linalg.norm(axes, axis=1)[:, None])
+
+
+def _direction(table: Table, structure: Structure | None, axes: Floats) -> Floats | None:
+    """A unit vector in x, y, z."""
+    if isinstance(table.raw("direction"), Mapping):
+        keys = table.table("direction")
+        uvw = keys.take("uvw", direction_indices(structure.lattice if structure else None), REQUIRED)
+        vector = axes @ (uvw @ structure.lattice) if keys.close() and structure else None
+    else:
+        vector = table.take("direction", values.nonzero_vector, [0, 0, 1])
+    return None if vector is None else np.asarray(vector / np.linalg.norm(vector))
 
 
 def _metal(value: str) -> Moment:

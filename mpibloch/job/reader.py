@@ -12,6 +12,7 @@ from mpibloch.job.crystal_keys import read_crystal, turned_by_symmetry
 from mpibloch.job.edge_keys import read_edges
 from mpibloch.job.geometry_keys import read_beam, read_detector, read_reflections, read_sample
 from mpibloch.job.loading import load, overridden
+from mpibloch.job.magnetic_order import warn_of_idle_keys
 from mpibloch.job.magnetism_keys import read_magnetism
 from mpibloch.job.method_keys import read_method, read_model
 from mpibloch.job.model import Job
@@ -45,7 +46,8 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     detector = read_detector(job.table("detector"))
     edx = job.canonical["detector"].get("kind") == "edx"
     edges = read_edges(job, structure, edx, folder)
-    magnetism = read_magnetism(job.table("magnetism"), structure)
+    magnetism_table = job.table("magnetism")
+    magnetism = read_magnetism(magnetism_table, structure, beam)
     method = read_method(job.table("method"))
     model = read_model(job.table("model"))
     output = job.table("output")
@@ -56,6 +58,7 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     if crystal and any(edge.frame == "crystal" for _, edge in edges):
         crystal = turned_by_symmetry(crystal_table, crystal)
     if structure and magnetism:
+        warn_of_idle_keys(magnetism_table, structure, magnetism, edges)
         for table, edge in edges:
             consistency.check_moments(table, edge, structure, magnetism)
     if beam:

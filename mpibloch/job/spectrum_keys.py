@@ -10,7 +10,7 @@ import numpy as np
 from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
-from mpibloch.formats.line_shapes import read_spectrum_table
+from mpibloch.formats.line_shapes import LineShape, read_line_shape
 from mpibloch.job import values
 from mpibloch.job.loading import resolve
 from mpibloch.job.model import Spectrum
@@ -28,34 +28,39 @@ def read_spectra(edge: Table, folder: Path, shells: tuple[str, ...], energies: l
         edge.name("spectrum"),
         edge.findings,
     )
-    roles: list[str] = []
-    if (
-        "file" in table
-        or not isinstance(given, Mapping)
-        or not any(key in table for key in ("energy_ev", "n"))
-    ):
-        *columns, roles = table.read(
-            "file", lambda name: read_spectrum_table(resolve(folder, name)), REQUIRED
-        ) or [[]]
-        table.exclude(["energy_ev", "n", "m"], "give either file or the numbers")
-    else:
-        columns = [table.read("energy_ev", _rows(), REQUIRED), table.read("n", _rows(6), REQUIRED)]
-        columns.append(table.read("m", _rows(3)))
+    inline = "file" not in table and isinstance(given, Mapping) and ("energy_ev" in table or "n" in table)
+    shape = _inline(table) if inline else _from_files(table, folder)
     shift = table.read("shift_ev", values.number, 0.0)
     scale = table.read("scale", values.positive(), 1.0)
     dichroism = table.read("dichroism_scale", values.number, 1.0)
-    if not table.close():
+    if not table.close() or shape is None:
         return []
-    energy, n, m = columns
     try:
-        whole = _ordered(energy + shift, scale * n, scale * dichroism * (0 * energy if m is None else m))
+        whole = _ordered(shape.energy + shift, scale * shape.n, scale * dichroism * shape.m)
         parts = _parts(whole, shells, energies)
     except InputError as error:
         table.refuse("", str(error))
         return []
-    if roles:
-        _notices(table, parts[0], shells[0], energies[0], roles)
+    if dichroism != 1 and not shape.m.any():
+        table.warn("dichroism_scale", "no effect, since the table holds no dichroism")
+    if not inline:
+        _notices(table, parts[0], shells[0], energies[0], shape)
     return parts
+
+
+def _inline(table: Table) -> LineShape | None:
+    energy, n = table.read("energy_ev", _rows(), REQUIRED), table.read("n", _rows(6), REQUIRED)
+    m = table.read("m", _rows(3))
+    return None if energy is None or n is None else LineShape(energy, n, 0 * energy if m is None else m)
+
+
+def _from_files(table: Table, folder: Path) -> LineShape | None:
+    second = table.read("dichroism", lambda name: resolve(folder, name))
+    shape: LineShape | None = table.read(
+        "file", lambda name: read_line_shape(resolve(folder, name), second), REQUIRED
+    )
+    table.exclude(["energy_ev", "n", "m"], "give either file or the numbers")
+    return shape
 
 
 def spectrum_keys(spectrum: Spectrum) -> dict[str, Any]:
@@ -123,18 +128,15 @@ def _parts(whole: Spectrum, shells: tuple[str, ...], energies: list[float]) -> l
     ]
 
 
-def _notices(table: Table, first: Spectrum, shell: str, energy: float, roles: list[str]) -> None:
+def _notices(table: Table, first: Spectrum, shell: str, energy: float, shape: LineShape) -> None:
+    for notice in shape.notices:
+        table.warn("", notice)
     peak = _absorption(first).argmax()
     if shell in ("L3", "M5") and abs(offset := energy - first.energy[peak]) > 6 and "shift_ev" not in table:
         table.warn(
             "", f"its peak is at {first.energy[peak]:g} eV; shift_ev = {offset:.3g} would move it to the edge"
         )
-    if (
-        shell == "L3"
-        and {"xmcd", "plus"} & set(roles)
-        and first.m.sum() < 0
-        and "dichroism_scale" not in table
-    ):
+    if shell == "L3" and shape.is_xmcd and first.m.sum() < 0 and "dichroism_scale" not in table:
         table.warn(
             "",
             "its XMCD is positive at L3, which is read as a moment against magnetism.direction; "

@@ -12,7 +12,7 @@ from mpibloch.crystal.metric import cell_of, check_overlaps, lattice_of
 from mpibloch.crystal.spacegroups import Setting, check_repeats, choose, settings_of
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.errors import InputError
-from mpibloch.formats.structures.atom_lists import read_atoms
+from mpibloch.formats.structures.ase_atoms import read_atoms
 from mpibloch.formats.structures.files import read_structure
 from mpibloch.formats.structures.reading import Reading
 from mpibloch.job import values
@@ -55,7 +55,9 @@ def _from_file(value: Any, block: str | None, folder: Path) -> Reading:
     sites = [_site(Table(entry, str(entry["label"]), findings)) for entry in keys]
     if findings.mistakes:
         raise InputError(f"{name}: {findings.mistakes[0]}")
-    structure = Structure(reading.structure.lattice, tuple(site for site in sites if site))
+    pairs = zip(sites, reading.structure.sites, strict=True)
+    signed = tuple(replace(site, moment_sign=listed.moment_sign) for site, listed in pairs if site)
+    structure = Structure(reading.structure.lattice, signed)
     return Reading(structure, f"{name}: {reading.cell_note}", tuple(f"{name}: {n}" for n in reading.notices))
 
 

@@ -20,11 +20,12 @@ Line = tuple[str, str]  # element and shell
 # An X-ray line is named after the shell that was ionised: Lα comes from L3, and Mα from M5.
 _SHELLS = {"k": "K", "l": "L3", "m": "M5"}
 _AFTER_SYMBOL = re.compile(
-    r"[ _-]*(?:(l[123]|m[45])|([klm])[ _-]?(?:(?:a|α|alpha)(?:1|12)?)?)?"
-    r"(?:[ _]+(?:net|counts|cts|cps|intensity|yield))*\s*(?:[(\[].*[)\]])?",
+    r"[ _(\[-]*(?:(l[123]|m[45])|([klm])[ _-]?(?:(?:a|α|alpha)(?:1|12)?)?)?[)\]]?"
+    r"(?:[ _/(\[]+(?:net|counts?|cts|cps|c/s|s|intensity|yield|a\.?u\.?|arb[\w. ]*|norm\w*\.?)[)\]]?)*",
     re.IGNORECASE,
 )
 _TILT = re.compile(r"(?:tilt|theta|θ)?[ _.-]*([xy])(?:[ _-]*tilt)?(?:[ _/(\[]+(.*?)[)\]]?)?", re.IGNORECASE)
+_KNOWN = 'the names known are tilt_x and tilt_y, with a unit or none, and lines such as "Fe K" or "Ce La"'
 _MRAD = {"mrad": 1.0, "rad": 1e3} | dict.fromkeys(("deg", "degree", "degrees", "°"), 1e3 * np.pi / 180)
 
 
@@ -70,7 +71,7 @@ def _only(table: NumericTable, columns: list[int], meaning: str) -> int:
     if len(columns) != 1:
         names = [table.names[column] for column in columns] or table.names[:20]
         cause = "more than one column" if columns else "no column"
-        raise InputError(f"{table.path}: {cause} for {meaning} among {', '.join(map(repr, names))}")
+        raise InputError(f"{table.path}: {cause} for {meaning} among {', '.join(map(repr, names))}; {_KNOWN}")
     return columns[0]
 
 
@@ -120,4 +121,10 @@ def _tilt(table: NumericTable, job: Job, axis: str, taken: list[int]) -> Floats:
 
 
 def _looks_like_a_tilt(name: str) -> bool:
-    return bool(re.search(r"tilt|angle|theta|^alpha|^beta|mrad|deg|°|^[θαβ]", name, re.IGNORECASE))
+    return bool(
+        re.search(
+            r"tilt|angle|theta|^alpha|^beta|^phi|rad\b|deg|°|^[θαβφ]|^[ktqg]_?[xy]\b|[ _][xy]\b",
+            name,
+            re.IGNORECASE,
+        )
+    )

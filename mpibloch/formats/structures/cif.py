@@ -7,6 +7,7 @@ from collections.abc import Callable
 import gemmi
 
 from mpibloch.crystal.elements import formula_counts
+from mpibloch.crystal.equivalence import find_symmetry
 from mpibloch.crystal.metric import lattice_of
 from mpibloch.crystal.spacegroups import (
     Expansion,
@@ -15,15 +16,16 @@ from mpibloch.crystal.spacegroups import (
     choose,
     expand_checked,
     formula_of,
+    has_plausible_bonds,
     operations_of,
     settings_of,
 )
 from mpibloch.crystal.structure import Structure
 from mpibloch.crystal.symmetry import Operations
-from mpibloch.errors import InputError
+from mpibloch.errors import InputError, listing
 from mpibloch.formats.structures.cif_block import Block, number, read_blocks
-from mpibloch.formats.structures.cif_sites import read_sites
-from mpibloch.formats.structures.reading import Reading
+from mpibloch.formats.structures.cif_sites import coordinate_tags, read_sites
+from mpibloch.formats.structures.reading import Reading, filled_once, primitive_notices
 
 _MAGNETIC = "_space_group_symop_magn_operation_xyz"
 _LISTED = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
@@ -41,32 +43,53 @@ def read_cif(text: str, block_name: str | None, max_atoms: int) -> Reading:
     block = _chosen(read_blocks(text), block_name)
     if any(map(block.has, _MODULATED)):
         raise InputError("a modulated structure has no unit cell; give a commensurate supercell")
-    if len(block.column("_atom_site_fract_x")) > max_atoms:
+    if len(block.column(*coordinate_tags(block))) > max_atoms:
         raise InputError(f"the cell holds more than the limit of {max_atoms} atoms")
     tags = [f"_cell_length_{axis}" for axis in "abc"] + [
         f"_cell_angle_{a}" for a in ("alpha", "beta", "gamma")
     ]
     # The dictionary's default for an angle is 90°.
     lattice = lattice_of([number(block.text(tag) or ("90" if "angle" in tag else None), tag) for tag in tags])
-    formula = formula_counts(block.text("_chemical_formula_sum") or "")
     notices: list[str] = []
-    unit = Structure(lattice, tuple(read_sites(block, lattice, formula, notices)))
-    if not unit.sites:
+    formula = _formula(block, notices)
+    if not (sites := read_sites(block, lattice, formula, notices)):
         raise InputError("every site is empty")
+    unit, _ = filled_once(Structure(lattice, tuple(sites)), notices)
     expansion = _expanded(block, unit, formula, max_atoms)
     notices += _checked(block, expansion, formula)
-    fits_z, *_, fits_density = _evidence(block, formula)
-    notices += check_repeats(unit, expansion, fits_z(expansion) or fits_density(expansion))
+    notices += check_repeats(unit, expansion, _may_add_atoms(block, expansion, formula))
+    kinds = [(site.element, site.occupancy) for site in expansion.structure.sites]
+    notices += primitive_notices(find_symmetry(expansion.structure, kinds)[0])
     kind = "magnetic cell" if block.has(_MAGNETIC) else "cell"
     note = f"the {kind} of block {block.name} as written, filled by {expansion.setting.name}"
-    return Reading(expansion.structure, note, tuple(notices))
+    return Reading(expansion.structure, note, tuple(dict.fromkeys(notices)))
+
+
+def _formula(block: Block, notices: list[str]) -> dict[str, float]:
+    text = (block.text("_chemical_formula_sum") or "")[:500]
+    # Markup, commas, a variable excess ("O3-d"), and the blank that MAGNDATA has in "O1 2" and "O 3".
+    mended = re.sub(r"(?<=[A-Za-z\d.])\s+(?=[\d.])", "", re.sub(r"[,;~_{}$]|<\/?sub>", " ", text))
+    mended = re.sub(r"\s*[+-]\s*(?:[xyzdδ]|delta|\\d)(?![a-z])", " ", mended)
+    formula = formula_counts(text) or formula_counts(mended)
+    if text and not formula:
+        notices.append(f"the formula {text[:60]!r} cannot be read, so the atoms are not checked against it")
+    return formula
+
+
+def _may_add_atoms(block: Block, expansion: Expansion, formula: dict[str, float]) -> bool:
+    """Whether the cell is credible, although symmetry images were listed and the group added more."""
+    fits_z, fits_formula, _, fits_density = _evidence(block, formula)
+    if fits_z(expansion) or fits_density(expansion):
+        return True
+    contradicted = formula and _optional(block, "_cell_formula_units_z")
+    return not contradicted and fits_formula(expansion) and has_plausible_bonds(expansion)
 
 
 def _chosen(blocks: list[Block], name: str | None) -> Block:
-    structures = [block for block in blocks if block.has("_atom_site_fract_x")]
-    names = ", ".join(block.name for block in structures[:20])
+    structures = [block for block in blocks if coordinate_tags(block)]
+    names = listing(block.name for block in structures)
     if not structures:
-        raise InputError("no block lists atoms (_atom_site_fract_x)")
+        raise InputError("no block lists atoms (_atom_site_fract_x or _atom_site_Cartn_x)")
     if name is not None:
         structures = [b for b in structures if name.lower() in (b.name.lower(), f"data_{b.name.lower()}")]
         if len(structures) != 1:
@@ -202,6 +225,9 @@ def _checked(block: Block, expansion: Expansion, formula: dict[str, float]) -> l
         notices.append(contents)
     elif z and _heavy(formula) and not _evidence(block, formula)[0](expansion):
         notices.append(f"{contents}, with Z = {z:g}")
+    other = formula_counts(block.text("_chemical_formula_structural", "_chemical_formula_moiety") or "")
+    if not formula and (absent := _heavy(other).keys() - structure.contents.keys()):
+        notices.append(f"its formula names {listing(sorted(absent))}, but the cell holds none")
     volume = _optional(block, "_cell_volume")
     if volume and abs(structure.volume / volume - 1) > 0.01:
         notices.append(f"the cell's volume is {structure.volume:.5g} Å³, but _cell_volume is {volume:g}")

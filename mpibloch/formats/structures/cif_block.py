@@ -10,7 +10,7 @@ _NUMBER = re.compile(
     r"([+-]?(?:\d+\.?\d*|\.\d+))(?:\(\d*\.?\d*\))?([eEdD][+-]?\d+)?(?:\(\d*\.?\d*\)?)?", re.ASCII
 )
 _WANTED = re.compile(
-    r"_(atom_site|cell|symmetry|space_group|chemical_formula_sum|magnetic|exptl_crystal_density)"
+    r"_(atom_site|cell|symmetry|space_group|chemical_formula|magnetic|exptl_crystal_density)"
 )
 
 
@@ -39,6 +39,9 @@ class Block:
             self._columns.setdefault(tag, []).append(known)
             self._loops.setdefault(tag, loop)
 
+    def tags(self, pattern: str) -> list[str]:
+        return [tag for tag in self._columns if re.search(pattern, tag)]
+
     def has(self, prefix: str) -> bool:
         return any(tag.startswith(prefix) for tag in self._columns)
 
@@ -65,13 +68,24 @@ class Block:
 
 def number(value: str | None, what: str) -> float:
     """5.431(2) or 1/3."""
-    top, slash, bottom = (value or "").partition("/")
+    top, slash, bottom = _without_stray_mark(value or "").partition("/")
     match = _NUMBER.fullmatch(top) if len(top) < 50 else None
     if match and (not slash or re.fullmatch(r"[1-9]\d?", bottom, re.ASCII)):
         result = float(match[1] + (match[2] or "").lower().replace("d", "e")) / int(bottom or 1)
         if abs(result) < 1e9:
             return result
     raise InputError(f"{what} is missing" if value is None else f"{what} is not a number: {value[:40]!r}")
+
+
+def standard_error(value: str) -> float:
+    """0.02 of 1.02(2)."""
+    match = re.fullmatch(r"[+-]?\d*\.?(\d*)\((\d+)\)", _without_stray_mark(value)[:50], re.ASCII)
+    return int(match[2]) / 10 ** len(match[1]) if match else 0.0
+
+
+def _without_stray_mark(value: str) -> str:
+    """A number copied from a sentence often keeps its full stop or comma."""
+    return value[:-1] if value.endswith((".", ",", ";")) else value
 
 
 def read_blocks(text: str) -> list[Block]:

@@ -1,68 +1,111 @@
 """The sites that a CIF lists, with their displacements and moments in the Cartesian frame."""
 
+import contextlib
 import re
 from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.crystal.elements import element_of_label, element_of_symbol
+from mpibloch.crystal.elements import element_of_label, element_of_symbol, formula_counts, names_a_mixture
 from mpibloch.crystal.metric import FULL
 from mpibloch.crystal.structure import Site
 from mpibloch.errors import InputError
-from mpibloch.formats.structures.cif_block import Block, number
+from mpibloch.formats.structures.cif_block import Block, number, standard_error
+from mpibloch.formats.structures.cif_moments import with_moments
+from mpibloch.formats.structures.reading import B_PER_U, check_vectors, usable_occupancy
 
-_B_PER_U = 8 * np.pi**2
-_COLUMNS = ("fract_y", "fract_z", "label", "type_symbol", "occupancy", "u_iso_or_equiv", "b_iso_or_equiv")
+_COLUMNS = ("label", "type_symbol", "occupancy", "u_iso_or_equiv", "b_iso_or_equiv", "calc_flag")
+_OXYGEN = re.compile(r"(?i)wat|o-?h\d?-?|h2o|ow")  # mineralogists' types
+
+
+def coordinate_tags(block: Block) -> list[str]:
+    """Fractional or else Cartesian; none if the block lists no atoms."""
+    kinds = [kind for kind in ("fract", "cartn") if block.has(f"_atom_site_{kind}_x")]
+    return [f"_atom_site_{kind}_{axis}" for kind in kinds[:1] for axis in "xyz"]
 
 
 def read_sites(block: Block, lattice: Floats, formula: Collection[str], notices: list[str]) -> list[Site]:
-    rows = block.rows("_atom_site_fract_x", *(f"_atom_site_{tag}" for tag in (*_COLUMNS, "calc_flag")))
+    tags = coordinate_tags(block)
+    rows = block.rows(*tags, *(f"_atom_site_{tag}" for tag in _COLUMNS))
+    to_fractions = _from_cartesian(block, lattice, notices) if "cartn" in tags[0] else np.eye(4, 3)
     labels = {row[3] or row[4] or "" for row in rows}
     stems = {label[:2] for label in labels}
-    tensors, moments = _tensors(block, lattice), _moments(block, lattice)
-    if strays := sorted(moments.keys() - labels):
-        raise InputError(f"there is a moment for {strays[0]}, but no such site")
+    tensors = _tensors(block, lattice)
     if strays := sorted(tensors.keys() - labels):
         notices.append(f"there are anisotropic displacements for {strays[0]}, but no such site")
     sites = []
     for x, y, z, label, symbol, filled, u_iso, b_iso, flag in rows:
         if not (name := label or symbol):
             raise InputError("a site has neither _atom_site_label nor _atom_site_type_symbol")
-        occupancy = number(filled or "1", f"the occupancy of {name}")
+        stated = number(filled or "1", f"the occupancy of {name}")
+        occupancy = usable_occupancy(name, stated, notices, standard_error(filled or ""))
         if occupancy == 0 or (flag or "").lower() == "dum":
             continue
-        if not 0 < occupancy <= FULL:
-            raise InputError(f"the occupancy of {name} is {occupancy:g}; it must be 0 to 1")
-        position = np.array([number(value, f"a coordinate of {name}") for value in (x, y, z)])
-        b = number(b_iso or "0", f"B of {name}") or _B_PER_U * number(u_iso or "0", f"U of {name}")
+        position = [*(number(value, f"a coordinate of {name}") for value in (x, y, z)), 1] @ to_fractions
+        b = number(b_iso or "0", f"B of {name}") or B_PER_U * number(u_iso or "0", f"U of {name}")
         displacement = _displacement(name, b, tensors.get(name), notices)
-        for element, share in _mixture(symbol, name, formula, stems):
-            filling = min(occupancy * share, 1)
-            sites.append(Site(element, name, position, filling, displacement, np.eye(3), moments.get(name)))
-    # Beside magnetic atoms of its element, an atom without a moment must not follow `magnetism.direction`.
-    magnetic = {site.element for site in sites if site.moment_direction is not None}
-    return [
-        replace(site, moment_direction=np.zeros(3))
-        if site.element in magnetic and site.moment_direction is None
-        else site
-        for site in sites
-    ]
+        shares = _shares(symbol or name)
+        if not shares and names_a_mixture(symbol or name) and (symbol or occupancy == 1):
+            raise InputError(
+                f"{(symbol or name)[:40]!r} names several elements but not their shares; "
+                "list the site once for each, with its occupancy"
+            )
+        for element, share in (shares or {_element(symbol, name, formula, stems, notices): 1.0}).items():
+            sites.append(Site(element, name, position, min(occupancy * share, 1), displacement))
+    return with_moments(block, lattice, sites, labels, notices)
 
 
-def _mixture(
-    symbol: str | None, label: str, formula: Collection[str], stems: Collection[str]
-) -> list[tuple[str, float]]:
-    """Elements and their shares. The Pauling File writes a mixed site's type as "0.8Nb + 0.2Zr"."""
-    terms = [re.fullmatch(r"\s*([\d.()]+)([A-Z]\w*)\s*", term) for term in (symbol or "")[:200].split("+")]
+def _from_cartesian(block: Block, lattice: Floats, notices: list[str]) -> Floats:
+    """The 4×3 matrix that takes (x, y, z, 1) to fractions."""
+    for kind in ("fract", "cartn"):
+        matrix = sorted(block.tags(rf"^_atom_sites_{kind}_tran(sf)?_matrix"))
+        shift = sorted(block.tags(rf"^_atom_sites_{kind}_tran(sf)?_vector"))
+        if len(matrix) == 9:
+            affine = np.eye(4)
+            affine[:3, :3].T.flat = [number(block.text(tag), tag) for tag in matrix]
+            if len(shift) == 3:
+                affine[3, :3] = [number(block.text(tag), tag) for tag in shift]
+            check_vectors(1e3 * affine[:3, :3])
+            affine = affine if kind == "fract" else np.linalg.inv(affine)
+            turn = affine[:3, :3] @ lattice
+            if not np.allclose(turn @ turn.T, np.eye(3), atol=0.01):
+                raise InputError(f"{matrix[0]} and the rest of its matrix do not fit the cell")
+            return affine[:, :3]
+    if np.tril(lattice, -1).any() or block.has("_atom_sites_cartn_transform_axes"):
+        notices.append("it has no matrix for its Cartesian sites, so x is taken along a, and z along c*")
+    return np.vstack([np.linalg.inv(lattice), np.zeros(3)])
+
+
+def _shares(symbol: str) -> dict[str, float]:
+    """Of a mixed site, written "0.8Nb + 0.2Zr" as in the Pauling File, or "Fe0.5Co0.5"; else empty."""
+    terms = [re.fullmatch(r"\s*([\d.()]+)\s*([A-Z]\w*)\s*", term) for term in symbol[:200].split("+")]
+    shares: dict[str, float] = {}
     if all(terms):
-        shares = [(term[2], number(term[1], f"a share of {label}")) for term in terms if term]
-        return [(element_of_label(name, formula, ()), share) for name, share in shares]
-    try:
-        return [(element_of_symbol(symbol or ""), 1.0)]
-    except InputError:
-        return [(element_of_label(symbol or label, formula, stems), 1.0)]
+        for term in filter(None, terms):
+            element = element_of_label(term[2], (), ())
+            shares[element] = shares.get(element, 0) + number(term[1], f"a share in {symbol[:40]}")
+    elif "." in symbol:
+        shares = formula_counts(re.sub("[/,;]", " ", symbol))
+    return shares if sum(shares.values()) <= FULL else {}
+
+
+def _element(
+    symbol: str | None, label: str, formula: Collection[str], stems: Collection[str], notices: list[str]
+) -> str:
+    """pymatgen writes properties after a comma: "Fe2+,spin=4"."""
+    name = re.sub(r",\w+=.*", "", symbol or label)
+    if symbol:
+        with contextlib.suppress(InputError):
+            return element_of_symbol(name)
+        if _OXYGEN.fullmatch(name):
+            return "O"
+    element = element_of_label(name, formula, stems)
+    # A label goes on in capitals and digits, as FeT and CaM2 do; "Iron" and "Site1" are words.
+    is_word = re.match(r"[A-Za-z][a-z]{2}|[A-Z]{4}", name) and not _OXYGEN.match(name)
+    if element not in formula and (symbol or is_word):
+        notices.append(f"{name[:40]!r} is not the symbol of an element, and is read as {element}")
+    return element
 
 
 def _displacement(label: str, b_iso: float, tensor: Floats | None, notices: list[str]) -> Floats | None:
@@ -82,7 +125,7 @@ def _tensors(block: Block, lattice: Floats) -> dict[str, Floats]:
     scaled = lattice * np.linalg.norm(np.linalg.inv(lattice), axis=0)[:, None]
     key = "_atom_site_aniso_label" if block.has("_atom_site_aniso_label") else "_atom_site_label"
     tensors = {}
-    for kind, factor, basis in (("beta", 4.0, lattice), ("b", 1.0, scaled), ("u", _B_PER_U, scaled)):
+    for kind, factor, basis in (("beta", 4.0, lattice), ("b", 1.0, scaled), ("u", B_PER_U, scaled)):
         for label, *row in block.rows(
             key, *(f"_atom_site_aniso_{kind}_{ij}" for ij in (11, 22, 33, 12, 13, 23))
         ):
@@ -90,19 +133,3 @@ def _tensors(block: Block, lattice: Floats) -> dict[str, Floats]:
                 entries = np.array([number(value or "0", f"a displacement of {label}") for value in row])
                 tensors[label] = factor * basis.T @ entries[[[0, 3, 4], [3, 1, 5], [4, 5, 2]]] @ basis
     return tensors
-
-
-def _moments(block: Block, lattice: Floats) -> dict[str, Floats]:
-    """Unit vectors. Crystal-axis components are along unit vectors parallel to a, b and c."""
-    axes = lattice / np.linalg.norm(lattice, axis=1)[:, None]
-    key = "_atom_site_moment_label" if block.has("_atom_site_moment_label") else "_atom_site_label"
-    moments, found = {}, False
-    for kind, basis in (("cartn", np.eye(3)), ("crystalaxis", axes)):
-        for label, *row in block.rows(key, *(f"_atom_site_moment_{kind}_{axis}" for axis in "xyz")):
-            found |= any(row)
-            moment = np.array([number(value or "0", f"the moment of {label}") for value in row]) @ basis
-            if label and (length := np.linalg.norm(moment)) > 1e-6:
-                moments[label] = moment / length
-    if block.has("_atom_site_moment") and not found:
-        raise InputError("its moments must be given as _atom_site_moment.crystalaxis_x, _y and _z")
-    return moments

@@ -1,52 +1,144 @@
 """A structure file of any supported format, told by its content and else by its name."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 from mpibloch.errors import InputError
-from mpibloch.formats.structures.atom_lists import read_xyz
+from mpibloch.formats.inputs import open_input
+from mpibloch.formats.structures.ase_atoms import read_with_ase, read_xyz
 from mpibloch.formats.structures.cif import read_cif
+from mpibloch.formats.structures.multislice import read_cel, read_kirkland, read_xtl
 from mpibloch.formats.structures.poscar import read_poscar
 from mpibloch.formats.structures.reading import Reading
 from mpibloch.formats.structures.wien2k import read_struct
 from mpibloch.formats.text import read_text
 
 MAX_LINES, MAX_WORDS = 300_000, 2_000_000  # what the parsers' time and memory grow with
-_NUMBER = r"[ \t]*[+-]?\.?\d\S*"
-_CONTENT = {
-    "CIF": r"(?im)^[ \t]*_cell[_.]length_a\b",
-    "WIEN2k": r"(?i)\A(?:.*\n){1,4}.*LATTICE, ?NONEQ",
-    "XYZ": r"(?i)\A\s*\d+[ \t]*\n.*\bLattice[ \t]*=",
-    "POSCAR": rf"\A.*\n{_NUMBER}.*\n(?:{_NUMBER}[ \t]{_NUMBER}[ \t]{_NUMBER}(?!\S).*\n){{3}}",
-}
-_NAME = {
-    "CIF": r"\.m?cif\b",
-    "WIEN2k": r"\.struct",
-    "XYZ": r"\.(ext)?xyz\b",
-    "POSCAR": r"poscar|contcar|\.vasp\b",
-}
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    content: str | None  # patterns, of the start of the text and of the file's name in lower case
+    file_name: str | None
+    ase_name: str | None = None
+
+
+def _row(least: int, most: int | None = None) -> str:
+    """A line of so many numbers, and perhaps a remark."""
+    number = r"[+-]?\.?\d[\d.eEdD+-]{0,40}(?![^\s,])[ \t,]*"
+    return rf"\s*(?:{number}){{{least},{most or least}}}(?:[^\s\d.,+-].*)?\n"
+
+
+_TITLE = r"\A(?:\s*\n)?.*\n"
+_READ = (
+    Format("CIF", r"(?im)^[ \t]*_cell[_.]length_a\b", r"\.m?cif\b"),
+    Format("WIEN2k", r"(?i)\A(?:.*\n){1,4}(?:.*LATTICE, ?NONEQ|MODE OF CALC)", r"\.struct(?!_(out|in|next))"),
+    Format("extended XYZ", r"(?i)\A\s*\d+[ \t]*\n.*\bLattice[ \t]*=", r"\.(ext)?xyz\b"),
+    Format("VASP XDATCAR", r"(?m)^Direct configuration=", r"xdatcar", "vasp-xdatcar"),
+    Format("Dr. Probe CEL", rf"{_TITLE}{_row(7)}\s*[A-Za-z]", r"\.cel\b"),
+    Format("µSTEM XTL", rf"{_TITLE}{_row(6)}{_row(1)}", r"\.xtl\b"),
+    Format("Kirkland XYZ", rf"{_TITLE}{_row(3)}{_row(5, 6)}", None),
+    Format("POSCAR", rf"{_TITLE}{_row(1, 3)}(?:{_row(3)}){{3}}", r"poscar|contcar|\.vasp\b"),
+    Format("XSF", r"(?m)^\s*PRIMVEC\b", r"\.a?xsf\b", "xsf"),
+    Format("Quantum ESPRESSO output", r"Program PWSCF", r"\.pwo\b", "espresso-out"),
+    Format("Quantum ESPRESSO input", r"(?im)^\s*&system\b", r"\.pwi\b", "espresso-in"),
+    Format("FHI-aims geometry", r"(?m)^\s*lattice_vector\s", r"^geometry\.in", "aims"),
+    Format("CASTEP cell", r"(?i)%block\s+positions_(frac|abs)", r"\.cell\b", "castep-cell"),
+    Format("DFTB+ gen", r"\A(?:#.*\n)*\s*\d+[ \t]+[SFsf][ \t]*\n\s*[A-Z]", r"\.gen\b", "gen"),
+    Format("SIESTA STRUCT_OUT", None, r"\.struct_(out|in|next)", "struct_out"),
+    Format("ASE JSON", r'\A\s*\{\s*"1":\s*\{', None, "json"),
+)
+# ASE reads several of these, but drops their symmetry, occupancies or units, or guesses their elements.
+_UNREAD = (
+    Format("a SHELX", r"(?m)^CELL .*\n(?:.*\n){0,200}?SFAC ", r"\.(res|ins)$"),
+    Format("a PDB", r"(?m)^(CRYST1|HETATM|ATOM  [ \d]{5} )", r"\.(pdb|ent)$"),
+    Format("a LAMMPS", r"xlo xhi|ITEM: TIMESTEP", r"\.(lmp|lammps|lammpstrj|dump)$"),
+    Format("an AtomEye or QSTEM CFG", r"Number of particles\s*=", r"\.cfg$"),
+    Format("a VESTA", r"#VESTA_FORMAT", r"\.vesta$"),
+    Format("an Insight II XTL", r"(?m)^TITLE.*\n(?:DIMENSION.*\n)?CELL\s*$", None),
+    Format("a Materials Studio", r"<XSD |!BIOSYM", r"\.(xsd|car|arc)$"),
+    Format("a JEMS", r"(?m)^system\|", None),
+    Format("a FullProf", None, r"\.pcr$"),
+    Format("a CrystalMaker", None, r"\.(cmdf|cmdx|cmtx)$"),
+    Format("a VASP output", r"<modeling>|\A\s*vasp\.\d", r"^outcar|^vasprun"),
+    Format("a pymatgen JSON", r'"@module":\s*"pymatgen', None),
+    Format("a Gaussian cube", None, r"\.cube?$"),
+    Format("a molecule's MOL", r"V[23]000\s*\n|@<TRIPOS>", r"\.(mol2?|sdf)$"),
+)
+_ADVICE = "save it as CIF, POSCAR or extended XYZ"
+_BINARY = {b"\x89HDF": "an HDF5", b"PK\x03\x04": "a zip or Office", b"%PDF": "a PDF", b"SQLite": "an SQLite"}
 
 
 def read_structure(path: Path, block: str | None, max_atoms: int, max_bytes: int) -> Reading:
-    text = read_text(path, max_bytes)
-    head = text[:20_000]
-    kinds = [kind for kind, mark in _CONTENT.items() if re.search(mark, text if kind == "CIF" else head)]
-    kinds += [kind for kind, mark in _NAME.items() if re.search(mark, path.name.lower())]
+    start = _bytes(path, 8)
+    if unread := [name for mark, name in _BINARY.items() if start.startswith(mark)]:
+        raise InputError(f"{path}: {unread[0]} file is not read as a structure; {_ADVICE}")
+    text = None if start == b"- of Ulm" else read_text(path, max_bytes)
     try:
-        if text.count("\n") > MAX_LINES or len(text.split(maxsplit=MAX_WORDS)) > MAX_WORDS:
-            raise InputError(f"more than the limit of {MAX_LINES:,} lines or {MAX_WORDS:,} words")
-        if not kinds:
-            raise InputError("not a CIF, magnetic CIF, POSCAR, extended XYZ or WIEN2k struct file")
-        if kinds[0] == "CIF":
-            return read_cif(text, block, max_atoms)
-        if kinds[0] == "XYZ":
-            return read_xyz(text, block, max_atoms)
-        if block is not None:
-            raise InputError(f"a {kinds[0]} file has no blocks; leave crystal.block out")
-        return (
-            read_struct(text, max_atoms)
-            if kinds[0] == "WIEN2k"
-            else read_poscar(text, path.parent, max_atoms)
-        )
+        if text is not None:
+            return _from_text(text, path, block, max_atoms)
+        if len(data := _bytes(path, max_bytes + 1)) > max_bytes:
+            raise InputError(f"the file is larger than the limit of {max_bytes / 1e6:g} MB")
+        return read_with_ase(data, "traj", "ASE trajectory", block, max_atoms)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _bytes(path: Path, count: int) -> bytes:
+    """Empty if the file cannot be read, which `read_text` then reports."""
+    try:
+        with open_input(path) as file:
+            return bytes(file.read(count))
+    except (OSError, ValueError):
+        return b""
+
+
+def _format(text: str, file_name: str) -> Format:
+    head = re.sub(r"[ \t]{100,}|\n\s{100,}", "\n ", text[:20_000]) + "\n"
+    kinds = (*_READ, *_UNREAD)
+    found = [k for k in kinds if k.content and re.search(k.content, text if k.name == "CIF" else head)]
+    found += [k for k in kinds if k.file_name and re.search(k.file_name, file_name.lower())]
+    if not found:
+        raise InputError(f"its format is none of {', '.join(kind.name for kind in _READ)}")
+    if found[0] in _UNREAD:
+        raise InputError(f"this is {found[0].name} file, a format that is not read; {_ADVICE}")
+    return found[0]
+
+
+def _from_text(text: str, path: Path, block: str | None, max_atoms: int) -> Reading:
+    if text.count("\n") > MAX_LINES or len(text.split(maxsplit=MAX_WORDS)) > MAX_WORDS:
+        raise InputError(f"more than the limit of {MAX_LINES:,} lines or {MAX_WORDS:,} words")
+    kind = _format(text, path.name)
+    if kind.ase_name:
+        _check_whole_cell(text, kind)
+        return read_with_ase(text.encode(), kind.ase_name, kind.name, block, max_atoms)
+    if kind.name == "CIF":
+        return read_cif(text, block, max_atoms)
+    if kind.name == "extended XYZ":
+        return read_xyz(text, block, max_atoms)
+    if block is not None:
+        raise InputError(f"a {kind.name} file has no blocks; leave crystal.block out")
+    readers = {
+        "WIEN2k": read_struct,
+        "Kirkland XYZ": read_kirkland,
+        "µSTEM XTL": read_xtl,
+        "Dr. Probe CEL": read_cel,
+    }
+    try:
+        return (
+            read_poscar(text, path.parent, max_atoms)
+            if kind.name == "POSCAR"
+            else readers[kind.name](text, max_atoms)
+        )
+    except InputError as error:
+        raise InputError(f"{error} (read as {kind.name})") from None
+
+
+def _check_whole_cell(text: str, kind: Format) -> None:
+    """ASE passes over these keywords, and would give another crystal."""
+    if found := re.search(
+        r"(?i)\b(mixture(?=\s*[:=])|space_group(?=\s*=)|crystal_sg|symmetry_n_params)", text
+    ):
+        raise InputError(f"a {kind.name} file with {found[0]} is not read; {_ADVICE}")

@@ -8,51 +8,20 @@ import numpy as np
 from mpibloch.crystal.elements import element_of_symbol, formula_counts
 from mpibloch.crystal.structure import Site
 from mpibloch.errors import InputError
-from mpibloch.formats.structures.atom_lists import check_count, check_vectors, whole_cell
-from mpibloch.formats.structures.reading import Reading
+from mpibloch.formats.structures.lines import Lines, leading_numbers
+from mpibloch.formats.structures.reading import Reading, check_count, check_vectors, whole_cell
 from mpibloch.formats.text import read_text
 
 _POTCAR_BYTES = 32_000_000
 
 
-class _Lines:
-    """The words of each line after the title, without comments and empty lines."""
-
-    def __init__(self, lines: list[str]) -> None:
-        self._rest = ((n, re.split("[!#]", line)[0].split()) for n, line in enumerate(lines[1:], 2))
-        self.number = 1
-
-    def next(self, what: str) -> list[str]:
-        for self.number, words in self._rest:  # noqa: B020
-            if words:
-                return words
-        raise InputError(f"it ends before {what}")
-
-    def numbers(self, words: list[str], count: int, what: str) -> list[float]:
-        found = _leading_numbers(words)
-        if len(found) < count:
-            raise InputError(f"line {self.number} should hold {what}, not {' '.join(words)[:60]!r}")
-        return found
-
-
-def _leading_numbers(words: list[str]) -> list[float]:
-    found = []
-    for word in words[:1000]:
-        if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d\d?\d?)?", word[:60], re.ASCII):
-            break
-        if not abs(value := float(word[:60].lower().replace("d", "e"))) < 1e12:
-            break
-        found.append(value)
-    return found
-
-
 def read_poscar(text: str, folder: Path, max_atoms: int) -> Reading:
     raw = text.split("\n", 4 * max_atoms)[: 4 * max_atoms]
-    if len(raw) > 1 and not _leading_numbers(raw[1].split()):  # empty lines before the title
+    if len(raw) > 1 and not leading_numbers(raw[1].split()):  # empty lines before the title
         raw = raw[next((i for i, line in enumerate(raw) if line.strip()), 0) :]
-    lines = _Lines(raw)
-    factors = lines.numbers(lines.next("the scale"), 1, "the scale")
-    vectors = np.array([lines.numbers(lines.next("the cell"), 3, "a lattice vector")[:3] for _ in range(3)])
+    lines = Lines(raw)
+    factors = lines.next_numbers(1, "the scale")
+    vectors = np.array([lines.next_numbers(3, "a lattice vector")[:3] for _ in range(3)])
     check_vectors(vectors)
     scale = np.array(factors[:3] if len(factors) >= 3 else factors[:1])
     if len(scale) == 1 and scale[0] < 0:  # the volume
@@ -61,11 +30,11 @@ def read_poscar(text: str, folder: Path, max_atoms: int) -> Reading:
         raise InputError("the scale on line 2 must be above zero, or one negative number for the volume")
 
     names: list[str] = []
-    while not _leading_numbers(words := lines.next("the numbers of atoms")):
+    while not leading_numbers(words := lines.next("the numbers of atoms")):
         names += words
-    counts = _leading_numbers(words)
-    while _leading_numbers(words := lines.next("the coordinates")) and len(counts) < len(names):
-        counts += _leading_numbers(words)
+    counts = leading_numbers(words)
+    while leading_numbers(words := lines.next("the coordinates")) and len(counts) < len(names):
+        counts += leading_numbers(words)
     if any(count < 0 or count != round(count) for count in counts) or len(names) not in (0, len(counts)):
         raise InputError("the line of elements and the line of their counts do not match")
     check_count(round(sum(counts)), max_atoms)
@@ -80,11 +49,10 @@ def read_poscar(text: str, folder: Path, max_atoms: int) -> Reading:
     for _ in species:
         words = lines.next("its last atom")
         positions.append(lines.numbers(words, 3, "three coordinates")[:3])
-        tails.append(
-            next((word for word in words[3:] if word not in ("T", "F")), "F" * (len(words) in (4, 7)))
-        )
+        flags = 3 if len(words) >= 6 and {*words[3:6]} <= {"T", "F"} else 0
+        tails.append("".join(words[3 + flags : 4 + flags]))
     # Velocities follow an empty line or a heading; numbers right after the last atom are more atoms.
-    if any(len(_leading_numbers(line.split())) >= 3 for line in raw[lines.number : lines.number + 1]):
+    if any(len(leading_numbers(line.split())) >= 3 for line in raw[lines.number : lines.number + 1]):
         raise InputError(f"it lists more atoms than the {len(species)} that its counts add up to")
     if names:
         elements = [_element(names[i]) for i in species]
@@ -97,7 +65,12 @@ def read_poscar(text: str, folder: Path, max_atoms: int) -> Reading:
 
 def _element(name: str) -> str:
     """Also from a potential's name: Fe_pv, Fe_pv/6a2f546d, H1.25."""
-    return element_of_symbol(re.split("[_/,]", name)[0])
+    symbol, *rest = re.split("[_/,]", name[:80])
+    if any(formula_counts(part) for part in rest):
+        raise InputError(
+            f"{name[:40]!r} names several elements; give a mixed site in a CIF or as crystal.sites"
+        )
+    return element_of_symbol(re.sub(r"^H\d?\.\d+$", "H", symbol))
 
 
 def _unnamed_elements(

@@ -3,16 +3,15 @@
 import re
 from collections import Counter
 
-import gemmi
 import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.constants import BOHR_RADIUS
+from mpibloch.crystal.elements import element_of_number
 from mpibloch.crystal.metric import check_overlaps, lattice_of
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.errors import InputError
-from mpibloch.formats.structures.atom_lists import check_count
-from mpibloch.formats.structures.reading import Reading
+from mpibloch.formats.structures.reading import Reading, check_count
 
 _CENTRINGS: dict[str, list[list[float]]] = {
     "P": [],
@@ -28,15 +27,15 @@ _CENTRINGS: dict[str, list[list[float]]] = {
 # An R file has the hexagonal cell's lengths, but coordinates on these rhombohedral axes (obverse setting).
 _RHOMBOHEDRAL = np.array([[2, 1, 1], [-1, 1, 1], [-1, -2, 1]]) / 3
 _DECIMAL = r"\s*(-?(?:\d{1,9}\.?\d*|\.\d+))\s*"
+_HEADER = re.compile(r"\s*([A-Z]+?)(?:\s*LATTICE\D*?|\s+?)( {0,2}\d{1,9})")
 
 
 def read_struct(text: str, max_atoms: int) -> Reading:
     names = [line[:200] for line in text.split("\n", 8 * max_atoms) if line.strip()]
     lines = [line.upper() for line in names]
-    start = next((i for i, line in enumerate(lines[:3]) if re.match(r"\s*\w+\s+LATTICE\s*,", line)), 1)
-    header = (
-        re.match(r"\s*([A-Z]+?)\s*(?:LATTICE\D*|\s)\s*(\d{1,9})", lines[start]) if len(lines) > 5 else None
-    )
+    start = next((i - 1 for i, line in enumerate(lines[1:4], 1) if re.match(r"\s*MODE OF CALC", line)), 1)
+    start = next((i for i, line in enumerate(lines[:3]) if re.match(r"\s*\w+?\s*LATTICE\s*,", line)), start)
+    header = _HEADER.match(lines[start]) if len(lines) > 5 else None
     if not header or header[1] not in _CENTRINGS:
         raise InputError(f"line 2 should give the lattice ({', '.join(_CENTRINGS)}) and the number of atoms")
     kind = header[1]
@@ -54,10 +53,14 @@ def read_struct(text: str, max_atoms: int) -> Reading:
             if len(positions) != multiplicity:
                 raise InputError(f"atom {len(atoms) + 1} has {len(positions)} positions, against its MULT")
             own = np.array(positions).reshape(-1, 3) @ (_RHOMBOHEDRAL if kind == "R" else np.eye(3))
-            atoms.append((_element(float(match[1])), "".join(name[: line.index("NPT")].split()), own))
+            atoms.append(
+                (element_of_number(float(match[1])), "".join(name[: line.index("NPT")].split()), own)
+            )
             positions, multiplicity = [], None
-    if len(atoms) != int(header[2]):
-        raise InputError(f"line 2 announces {int(header[2])} inequivalent atoms, but {len(atoms)} follow")
+    # The count is three columns wide, and the number of the space group may follow it without a blank.
+    counts = [int(header[2][:3]), int(header[2])]
+    if len(atoms) not in counts:
+        raise InputError(f"line 2 announces {counts[0]} inequivalent atoms, but {len(atoms)} follow")
     check_count(len(shifts) * sum(len(own) for *_, own in atoms), max_atoms)
 
     labels = _labels([element for element, *_ in atoms], [name for _, name, _ in atoms])
@@ -89,12 +92,6 @@ def _cell(line: str, kind: str) -> list[float]:
     if kind == "R" and abs(cell[0] - cell[2]) < 1e-3 and cell[3] == cell[5] not in (0, 90):
         raise InputError("an R lattice needs the lengths of the hexagonal cell, not the rhombohedral one")
     return [BOHR_RADIUS * length for length in cell[:3]] + angles
-
-
-def _element(charge: float) -> str:
-    if charge != round(charge) or not 1 <= charge <= 118:
-        raise InputError(f"Z = {charge:g} is no element; give a mixed site in a CIF or as crystal.sites")
-    return str(gemmi.Element(round(charge)).name)
 
 
 def _labels(elements: list[str], names: list[str]) -> list[str]:
