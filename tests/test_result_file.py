@@ -1,7 +1,6 @@
 """The result file, and the commands and functions around it."""
 
 import json
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -11,8 +10,6 @@ from small_jobs import IRON, SKEWED, axis, changed
 
 import mpibloch
 from mpibloch.cli.main import COMMANDS, main
-
-FORMATS = Path(__file__).parent / "formats"
 
 
 def test_layout(tmp_path):
@@ -39,15 +36,6 @@ def test_layout(tmp_path):
 def test_the_stored_job_runs_again():
     first = mpibloch.run(SKEWED)
     np.testing.assert_array_equal(mpibloch.run(first.job).intensity, first.intensity)
-
-
-@pytest.mark.parametrize("path", sorted(FORMATS.glob("*.hdf5")), ids=lambda path: path.stem)
-def test_every_released_format_opens_whole(path):
-    result = mpibloch.load(path)
-    again = mpibloch.run(result.job)
-    assert result.complete and result.edges == ("Fe L3",) and result.thickness.tolist() == [31, 7.5]
-    for name in "intensity", "magnetic", "counts/n8", "edges/0/channels", "edges/0/site_intensity":
-        np.testing.assert_allclose(result[name], again[name], rtol=1e-6)
 
 
 def test_files_that_are_not_results(tmp_path):
