@@ -117,3 +117,13 @@ def the_message(finished, status):
     assert "Traceback" not in finished.stderr
     (line,) = [line for line in finished.stderr.splitlines() if line.startswith("mpibloch: ")]
     return line
+
+
+def lock_mock(folder, error):
+    """The environment in which every file lock fails with this errno or, with 0, is granted."""
+    compiler = shutil.which("cc") or shutil.which("gcc")
+    if not compiler or sys.platform != "linux":
+        pytest.skip("the mock of file locks needs Linux and a C compiler")
+    source = Path(__file__).parent / "faults" / "node-local-locks" / "mock.c"
+    subprocess.run([compiler, "-shared", "-fPIC", source, "-o", folder / "mock.so", "-ldl"], check=True)
+    return {"LD_PRELOAD": str(folder / "mock.so"), "MOCK": str(error)}
