@@ -16,7 +16,7 @@ from mpibloch.job.magnetic_order import with_order_once
 from mpibloch.job.model import Beam, Magnetism, Moment
 from mpibloch.job.section import REQUIRED, Table, shown
 
-# docs/job.md gives the sources.
+# Not checked against the papers that docs/job.md names.
 _METALS = {
     "bcc Fe": Moment(spin=1.98, orbital=0.085, holes=3.39),
     "hcp Co": Moment(spin=1.55, orbital=0.153, holes=2.49),

@@ -31,7 +31,9 @@ def read_cell(table: Table, folder: Path) -> Reading | None:
         ["cell", "sites", "space_group"], "cannot be combined with file, which gives the whole crystal"
     )
     block = table.read("block", values.text)
-    reading: Reading | None = table.read("file", lambda value: _from_file(value, block, folder))
+    reading: Reading | None = table.read(
+        "file", lambda value: _from_file(value, block, folder, "b_iso" in table)
+    )
     if reading is None:
         return None
     for notice in reading.notices:
@@ -43,12 +45,14 @@ def is_atoms(value: object) -> bool:
     return hasattr(value, "get_chemical_symbols") and hasattr(value, "arrays")
 
 
-def _from_file(value: Any, block: str | None, folder: Path) -> Reading:
+def _from_file(value: Any, block: str | None, folder: Path, overrides_b: bool) -> Reading:
     if is_atoms(value):
         name, reading = "ase.Atoms", read_atoms(value, limits.ATOMS)
     else:
         path = resolve(folder, value)
         name, reading = path.name, read_structure(path, block, limits.ATOMS, limits.STRUCTURE_BYTES)
+    if overrides_b:
+        reading = _without_placeholders(reading)
     # Held to the rules of inline sites, since `Job.text` lists them so.
     findings = Findings()
     keys = [{**site_keys(site), "position": np.round(site.position, 14)} for site in reading.structure.sites]
@@ -59,6 +63,17 @@ def _from_file(value: Any, block: str | None, folder: Path) -> Reading:
     signed = tuple(replace(site, moment_sign=listed.moment_sign) for site, listed in pairs if site)
     structure = Structure(reading.structure.lattice, signed)
     return Reading(structure, f"{name}: {reading.cell_note}", tuple(f"{name}: {n}" for n in reading.notices))
+
+
+def _without_placeholders(reading: Reading) -> Reading:
+    """A displacement past the limit must not refuse a job that gives its own."""
+    sites = tuple(
+        site
+        if site.displacement is None or np.linalg.eigvalsh(site.displacement)[-1] <= limits.B_FACTOR
+        else replace(site, displacement=None)
+        for site in reading.structure.sites
+    )
+    return replace(reading, structure=Structure(reading.structure.lattice, sites))
 
 
 def _as_written(table: Table, reading: Reading) -> Reading:

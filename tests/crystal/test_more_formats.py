@@ -77,7 +77,7 @@ def test_multislice_formats(read, text):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("ase_format", "options"),
-    [(name, {}) for name in ("xsf", "aims", "castep-cell", "gen", "json", "traj", "vasp-xdatcar")]
+    [(name, {}) for name in ("xsf", "aims", "gen", "json", "traj", "vasp-xdatcar")]
     + [("espresso-in", {"pseudopotentials": {"Fe": "a", "O": "b", "Co": "c"}})]
     + [
         ("prismatic", {"debye_waller_factors": B_FACTORS}),
@@ -112,7 +112,12 @@ def test_what_ase_writes(read, tmp_path, ase_format, options):
         ("data\n\n2 atoms\n0 3 xlo xhi\n", "x", "a LAMMPS file"),
         ("TITLE iron\nCELL\n3 3 3 90 90 90\n", "x.xtl", "Insight II"),
         (b"\x89HDF\r\n\x1a\n\0\0", "x", "an HDF5 file"),
-        ("%BLOCK POSITIONS_FRAC\nFe 0 0 0 MIXTURE:( 1 0.5 )\n", "x", "with MIXTURE is not read"),
+        ("%BLOCK POSITIONS_FRAC\nFe 0 0 0 MIXTURE:( 1 0.5 )\n", "x", "a CASTEP file"),
+        (
+            "&system\nstarting_magnetization(2)=-1\n/\nATOMIC_SPECIES\nFe1 55.8 a.upf\n",
+            "x",
+            "such as Fe1 is not",
+        ),
         ("some notes\n", "x", "none of CIF, WIEN2k"),
         (XTL + "0.5 0.5 0.5\n", "x", "more atoms than the 2 .*µSTEM"),
         (KIRKLAND.replace("26 ", "26.5 "), "x", "no element"),

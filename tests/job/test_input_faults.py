@@ -73,6 +73,16 @@ def test_an_antiferromagnet_gives_no_net_signal(folder):
     assert abs(result.magnetic / result.intensity).max() < 1e-9
 
 
+def test_the_job_may_replace_a_placeholder_past_the_limit(tmp_path):
+    text = (FAULTS / "absurd-displacement" / "fe.cif").read_text()
+    (tmp_path / "fe.cif").write_text(text.replace("1.000000", "9.999"))
+    with pytest.raises(InputError, match="outside the limits"):
+        read("absurd-displacement", f"crystal.file={tmp_path / 'fe.cif'}")
+    assert not read(
+        "absurd-displacement", f"crystal.file={tmp_path / 'fe.cif'}", "crystal.b_iso=0.3"
+    ).warnings
+
+
 def test_a_header_in_other_words_gives_the_same_table():
     named, unknown = (read("table-header", f"edges.0.spectrum={name}.csv") for name in ("named", "unknown"))
     assert named.text == unknown.text and named.edges[0].spectrum.m.min() == -0.4

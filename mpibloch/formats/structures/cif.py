@@ -225,8 +225,10 @@ def _checked(block: Block, expansion: Expansion, formula: dict[str, float]) -> l
         notices.append(contents)
     elif z and _heavy(formula) and not _evidence(block, formula)[0](expansion):
         notices.append(f"{contents}, with Z = {z:g}")
-    other = formula_counts(block.text("_chemical_formula_structural", "_chemical_formula_moiety") or "")
-    if not formula and (absent := _heavy(other).keys() - structure.contents.keys()):
+    stated = block.text("_chemical_formula_sum", "_chemical_formula_structural", "_chemical_formula_moiety")
+    symbols = set(re.findall(r"[A-Z][a-z]?(?![a-z])", (stated or "")[:500])) - {"I"}  # as in Fe II
+    named = {element for symbol in symbols for element in _heavy(formula_counts(symbol))}
+    if not formula and (absent := named - structure.contents.keys()):
         notices.append(f"its formula names {listing(sorted(absent))}, but the cell holds none")
     volume = _optional(block, "_cell_volume")
     if volume and abs(structure.volume / volume - 1) > 0.01:

@@ -42,15 +42,13 @@ _READ = (
     Format("Kirkland XYZ", rf"{_TITLE}{_row(3)}{_row(5, 6)}", None),
     Format("POSCAR", rf"{_TITLE}{_row(1, 3)}(?:{_row(3)}){{3}}", r"poscar|contcar|\.vasp\b"),
     Format("XSF", r"(?m)^\s*PRIMVEC\b", r"\.a?xsf\b", "xsf"),
-    Format("Quantum ESPRESSO output", r"Program PWSCF", r"\.pwo\b", "espresso-out"),
     Format("Quantum ESPRESSO input", r"(?im)^\s*&system\b", r"\.pwi\b", "espresso-in"),
     Format("FHI-aims geometry", r"(?m)^\s*lattice_vector\s", r"^geometry\.in", "aims"),
-    Format("CASTEP cell", r"(?i)%block\s+positions_(frac|abs)", r"\.cell\b", "castep-cell"),
     Format("DFTB+ gen", r"\A(?:#.*\n)*\s*\d+[ \t]+[SFsf][ \t]*\n\s*[A-Z]", r"\.gen\b", "gen"),
     Format("SIESTA STRUCT_OUT", None, r"\.struct_(out|in|next)", "struct_out"),
     Format("ASE JSON", r'\A\s*\{\s*"1":\s*\{', None, "json"),
 )
-# ASE reads several of these, but drops their symmetry, occupancies or units, or guesses their elements.
+# ASE reads several of these, but may drop their symmetry, occupancies or units, or guess their elements.
 _UNREAD = (
     Format("a SHELX", r"(?m)^CELL .*\n(?:.*\n){0,200}?SFAC ", r"\.(res|ins)$"),
     Format("a PDB", r"(?m)^(CRYST1|HETATM|ATOM  [ \d]{5} )", r"\.(pdb|ent)$"),
@@ -59,6 +57,8 @@ _UNREAD = (
     Format("a VESTA", r"#VESTA_FORMAT", r"\.vesta$"),
     Format("an Insight II XTL", r"(?m)^TITLE.*\n(?:DIMENSION.*\n)?CELL\s*$", None),
     Format("a Materials Studio", r"<XSD |!BIOSYM", r"\.(xsd|car|arc)$"),
+    Format("a CASTEP", r"(?i)%block\s+positions_(frac|abs)", r"\.(cell|castep)$"),
+    Format("a Quantum ESPRESSO output", r"Program PWSCF", r"\.pwo$"),
     Format("a JEMS", r"(?m)^system\|", None),
     Format("a FullProf", None, r"\.pcr$"),
     Format("a CrystalMaker", None, r"\.(cmdf|cmdx|cmtx)$"),
@@ -112,7 +112,8 @@ def _from_text(text: str, path: Path, block: str | None, max_atoms: int) -> Read
         raise InputError(f"more than the limit of {MAX_LINES:,} lines or {MAX_WORDS:,} words")
     kind = _format(text, path.name)
     if kind.ase_name:
-        _check_whole_cell(text, kind)
+        if kind.ase_name == "espresso-in":
+            _check_espresso(text)
         return read_with_ase(text.encode(), kind.ase_name, kind.name, block, max_atoms)
     if kind.name == "CIF":
         return read_cif(text, block, max_atoms)
@@ -136,9 +137,15 @@ def _from_text(text: str, path: Path, block: str | None, max_atoms: int) -> Read
         raise InputError(f"{error} (read as {kind.name})") from None
 
 
-def _check_whole_cell(text: str, kind: Format) -> None:
-    """ASE passes over these keywords, and would give another crystal."""
-    if found := re.search(
-        r"(?i)\b(mixture(?=\s*[:=])|space_group(?=\s*=)|crystal_sg|symmetry_n_params)", text
-    ):
-        raise InputError(f"a {kind.name} file with {found[0]} is not read; {_ADVICE}")
+def _check_espresso(text: str) -> None:
+    """ASE would give another crystal: it has one moment for each element, and no symmetry."""
+    if found := re.search(r"(?i)\b(space_group|crystal_sg|angle1)\b", text):
+        raise InputError(f"a Quantum ESPRESSO input with {found[0]} is not read; {_ADVICE}")
+    species = re.search(
+        r"(?m)^[ \t]*([A-Za-z]{1,2}[\d_-]\w*|[A-Z][a-z]\w+)[ \t]+\d+\.?\d*[ \t]+\S+[ \t]*$", text
+    )
+    if species and "starting_magnetization" in text.lower():
+        raise InputError(
+            f"the magnetisation of a Quantum ESPRESSO species such as {species[1][:20]} is not read; "
+            "save the crystal as extended XYZ with its moments"
+        )
