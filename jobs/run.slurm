@@ -11,7 +11,7 @@
 #SBATCH --open-mode=append
 
 # Load the site's MPI and Python here.
-# pmi2 is for MPICH and Intel MPI, and pmix for Open MPI. "mpirun" serves as well.
+# pmi2 is for MPICH and Intel MPI, pmix for Open MPI, and cray_shasta for Cray's MPICH. "mpirun" serves as well.
 read -ra launcher <<< "${MPIBLOCH_LAUNCHER:-srun --mpi=pmi2}"
 max_restarts=50
 
@@ -21,10 +21,17 @@ for argument in "$@"; do
     [[ $argument == --overwrite && ${SLURM_RESTART_COUNT:-0} -gt 0 ]] || arguments+=("$argument")
 done
 
+# Some launchers die of a signal, so the run is asked to stop by a file. A rank that has stopped says so in that
+# file, and exits with 0: on any other status Slurm's KillOnBadExit would kill the rest, and hide the reason.
+stop=$PWD/.mpibloch-stop-$SLURM_JOB_ID
+rm -f "$stop"
+trap 'rm -f "$stop"' EXIT
+trap 'signalled=1; touch "$stop"' USR1
+rank='trap : USR1 TERM; "$@"; status=$?; ((status == 75)) || exit "$status"; echo stopped >> "$0"'
+
 # In the background, since bash runs a trap only between commands.
-"${launcher[@]}" python -m mpibloch run "${arguments[@]}" &
+"${launcher[@]}" bash -c "$rank" "$stop" python -m mpibloch run "${arguments[@]}" --stop-file "$stop" --traceback &
 run=$!
-trap 'signalled=1; kill -USR1 "$run"' USR1
 signalled=1
 while ((signalled)); do
     signalled=0
@@ -32,7 +39,10 @@ while ((signalled)); do
     status=$?
 done
 
-if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < max_restarts)); then
-    scontrol requeue "$SLURM_JOB_ID"
+if ((status == 0)) && [[ -s $stop ]]; then
+    status=75
+    # The last task of an array has the whole array's job number.
+    this=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+    ((${SLURM_RESTART_COUNT:-0} < max_restarts)) && scontrol requeue "${this:-$SLURM_JOB_ID}"
 fi
 exit "$status"
