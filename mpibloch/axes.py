@@ -27,6 +27,10 @@ class Axis:
         step = float(self.values[-1] - self.values[0]) / (self.values.size - 1)
         return step if step and np.abs(np.diff(self.values) - step).max() < 1e-6 * abs(step) else None
 
+    @property
+    def title(self) -> str:
+        return f"{self.name.replace('_', ' ')} ({self.units})"
+
     def text(self, index: int) -> str:
         if self.labels:
             return self.labels[index]

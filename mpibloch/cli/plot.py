@@ -4,6 +4,7 @@ import argparse
 import math
 import sys
 from pathlib import Path
+from typing import Any
 
 from mpibloch.errors import InputError
 from mpibloch.parallel.launch import launched_rank
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_words,
         default=[],
         metavar="A[,B]",
-        help="the axis of a curve or the two of a map: thickness, tilt_x, tilt_y, x, y",
+        help="the axis of a curve or the two of a map, such as thickness, tilt_x or y",
     )
     parser.add_argument(
         "--at",
@@ -75,15 +76,11 @@ def _words(text: str) -> list[str]:
     return text.replace(",", " ").split()
 
 
-def _fixed_values(settings: list[str]) -> dict[str, list[float]]:
-    at: dict[str, list[float]] = {}
+def _fixed_values(settings: list[str]) -> dict[str, Any]:
+    at: dict[str, list[str]] = {}
     for setting in settings:
         name, _, typed = setting.partition("=")
-        try:
-            values = [float(word) for word in _words(typed)]
-        except ValueError:
-            values = []
-        if not values or not all(map(math.isfinite, values)):
-            raise InputError(f"--at {setting}: expected AXIS=VALUE without a unit, such as thickness=20")
-        at.setdefault(name.strip().removesuffix("_nm").replace(".", "_"), []).extend(values)
+        if not _words(typed):
+            raise InputError(f"--at {setting}: expected AXIS=VALUE, such as thickness=20")
+        at.setdefault(name, []).extend(_words(typed))
     return at

@@ -59,7 +59,7 @@ def call(name: str, arguments: argparse.Namespace, report: Callable[[Any], str] 
         found = getattr(api, name)(source, comm=comm, **given)
     if comm is None or comm.rank == 0:
         files = [str(given[key]) for key in ("output", "plot") if key in given and name != "export"]
-        print(report(found) + f"\nWrote {' and '.join(files)}." * bool(files))
+        print(report(found) + (f"\nWrote {' and '.join(files)}." if files else ""))
     return found
 
 

@@ -11,9 +11,10 @@ from mpibloch.arrays import Floats
 from mpibloch.paper.cases import DIRECTIONS, P_MIN
 from mpibloch.paper.measures import fourfold_breaking
 from mpibloch.paper.terms import Terms
-from mpibloch.plots.panels import axis_of, bragg_spots, draw_map, label_spots, other_unit
+from mpibloch.plots.panels import bragg_spots, draw_map, label_spots, other_unit
 from mpibloch.plots.style import Scale, colour_bar, colour_scale, log_ticks, picture, power_text
-from mpibloch.results.result import Result, job_of
+from mpibloch.results.result import Result, axes_of, job_of
+from mpibloch.axes import named
 
 Results = dict[str, Result]
 TRUE_RATIO = 0.085 / 1.98  # m_L/m_S of the jobs' moments
@@ -48,7 +49,7 @@ def term_histogram(results: Results, path: Path) -> None:
 def weak_spots(results: Results, path: Path) -> None:
     rows = [
         Row(
-            f"{thickness:g} nm: intensity (Å²/sr)", "log", [r.intensity[0, t, 0, 0] for r in results.values()]
+            f"{thickness:g} nm: intensity (relative)", "log", [r.intensity[0, t, 0, 0] for r in results.values()]
         )
         for t, thickness in enumerate(results["row"].thickness)
     ]
@@ -72,7 +73,7 @@ def tilt_series(results: Results, path: Path) -> None:
     tilts = [f"[{u} {v} {w}], {np.degrees(np.arctan2(v, w)):.2f}°" for u, v, w in DIRECTIONS.values()]
     relative = [100 * (result.magnetic / result.intensity)[0, 0, 0, 0] for result in chosen]
     rows = [
-        Row("intensity (Å²/sr)", "log", [result.intensity[0, 0, 0, 0] for result in chosen]),
+        Row("intensity (relative)", "log", [result.intensity[0, 0, 0, 0] for result in chosen]),
         Row("magnetic / intensity (%)", "signed", relative),
     ]
     titles = ["[0 0 1], 25 ZOLZ beams", *tilts, "[0 1 6], row ±5g"]
@@ -83,7 +84,7 @@ def row_rocking(results: Results, path: Path) -> None:
     maps = [result.intensity[0, :, 0, :, 0, 0] for result in results.values()]
     _sheet(
         path, "Si K in SiC, [-1 1 8], g = (220), 10 mrad aperture", list(results.values()),
-        ["85 ZOLZ beams", "row ±4g", _mats("1e-4")], [Row("intensity (Å²)", "linear", maps)],
+        ["85 ZOLZ beams", "row ±4g", _mats("1e-4")], [Row("intensity (relative)", "linear", maps)],
         ("tilt_x", "thickness"),
     )  # fmt: skip
 
@@ -112,7 +113,7 @@ def _mats(p_min: str | float) -> str:
 def _emcd_rows(results: list[Result]) -> list[Row]:
     maps, limits = list(map(emcd, results)), (TRUE_RATIO - 0.3, TRUE_RATIO + 0.3)
     return [
-        Row("L3 intensity (Å²/sr)", "log", [result.intensity[0, 0, 0, 0] for result in results]),
+        Row("L3 intensity (relative)", "log", [result.intensity[0, 0, 0, 0] for result in results]),
         Row("L3 up-down difference (%)", "signed", [100 * m.updown[0, 0, 0, 0] for m in maps], (-25, 25)),
         Row("apparent $m_L/m_S$", "ratio", [m.ml_ms[0, 0, 0] for m in maps], limits),
     ]
@@ -137,14 +138,14 @@ def _sheet(
             colours = colour_scale(row.scale, row.maps, row.limits)
             panels = grid[number :: len(rows)].ravel()
             for place, (axes, result, values) in enumerate(zip(panels, results, row.maps, strict=False)):
-                across, up = (axis_of(result, name) for name in drawn)
+                across, up = (named(axes_of(result), name) for name in drawn)
                 image = draw_map(axes, across, up, values, colours)
                 if number == 0:
                     axes.set_title(titles[place])
                 if number == 0 and drawn == ("x", "y") and place >= min(width, len(results) - 1):
                     label_spots(axes, bragg_spots(job_of(result)))
                 if number == 0 and place < width:
-                    other_unit(axes, across, "top")
+                    other_unit(axes, across, result["axes/mrad_per_g"], "top")
                 if number < len(rows) - 1:
                     axes.set_xlabel("")
                 if place % width:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from mpibloch.errors import InputError
 from mpibloch.job.description import indices_text
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
-from mpibloch.plots.panels import Axis, bragg_spots
+from mpibloch.plots.panels import bragg_spots
+from mpibloch.axes import Axis, named
+from mpibloch.results.result import axes_of
+from mpibloch.results.units import joint_units
 from mpibloch.plots.style import COLOURS, Scale, power_text
 from mpibloch.plots.views import QUANTITIES, Quantity, Source, View, choose_view, quantities
 
@@ -39,6 +43,7 @@ class Column:
     edge: str
     axes: list[Axis]  # across, up
     panels: dict[str, Panel]  # by quantity
+    mrad_per_g: float
     spots: list[tuple[str, Floats]] = field(default_factory=list)
 
 
@@ -46,7 +51,7 @@ class Column:
 class Choice:
     edges: Sequence[str | int]
     axes: Sequence[str]
-    at: Mapping[str, Sequence[float]]
+    at: Mapping[str, Sequence[float | str]]
     show: Sequence[str]
 
 
@@ -58,30 +63,30 @@ def arrange(
         if name not in QUANTITIES:
             raise InputError(f"--show {name}: choose among {', '.join(QUANTITIES)}")
     jobs = [read_job(source.job) for source in sources]
-    facts = [_facts(job) for job in jobs]
+    facts = [_facts(job, source.job) for job, source in zip(jobs, sources, strict=True)]
     shared = [fact for fact in facts[0] if all(fact in others for others in facts)]
     columns: list[Column] = []
     notes = []
     for source, job, name, own in zip(sources, jobs, names, facts, strict=True):
-        heading = [name, ", ".join(fact for fact in own if fact not in shared)] if len(sources) > 1 else []
         try:
             made, fixed, left_out = _columns(source, job, choice, max(1, _USUAL_COLUMNS // len(sources)))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        shared += [fixed] * (len(sources) == 1)
-        notes += [f"{left_out} more edge{'s' * (left_out > 1)} not shown (--edge)"] * (left_out > 0)
-        for column in made:
-            column.heading = [*heading, *column.heading, fixed * (len(sources) > 1)]
+        if left_out:
+            notes.append(f"{left_out} more {'edge' if left_out == 1 else 'edges'} not shown (--edge)")
+        if len(sources) == 1:
+            shared.append(fixed)
+        else:
+            for column in made:
+                column.heading = [name, _joined(*(f for f in own if f not in shared)), *column.heading, fixed]
         columns = _overlaid(columns, made, name if len(sources) > 1 else "")
     _move_common_lines(columns if len(sources) > 1 else [], shared)
     return columns, [_joined(*shared), *dict.fromkeys(notes)]
 
 
 def _columns(source: Source, job: Job, choice: Choice, room: int) -> tuple[list[Column], str, int]:
-    names = [
-        name + (f" ({', '.join(edge.sites)})" if edge.sites else "")
-        for name, edge in zip(source.edges, job.edges, strict=True)
-    ]
+    sites = {i: edge.sites for i, edge in enumerate(job.edges) if edge.sites}
+    names = [f"{name} ({', '.join(sites[i])})" if i in sites else name for i, name in enumerate(source.edges)]
     names = [f"{name} [{i}]" if names.count(name) > 1 else name for i, name in enumerate(names)]
     edges = [i for wanted in choice.edges for i in _edges_named(source, wanted)] or list(range(len(names)))
     view = choose_view(source, choice.axes, choice.at, max(1, min(room, 4) // len(edges)))
@@ -95,7 +100,8 @@ def _columns(source: Source, job: Job, choice: Choice, room: int) -> tuple[list[
     spots: dict[tuple[int, int], list[tuple[str, Floats]]] = {}
     columns = []
     for members, parts in groups:
-        column = Column([names[members[0]]] if axes else [], names[members[0]] if axes else "", axes, {})
+        edge_name = names[members[0]] if axes else ""
+        column = Column([edge_name] if axes else [], edge_name, axes, {}, float(source["axes/mrad_per_g"]))
         for key, quantity in found.items():
             if panel := _panel(quantity, view, {edge: names[edge] for edge in members}, parts):
                 column.panels[key] = panel
@@ -104,7 +110,8 @@ def _columns(source: Source, job: Job, choice: Choice, room: int) -> tuple[list[
         if view.drawn == ("x", "y"):
             tilt = parts[0]["tilt_x"], parts[0]["tilt_y"]
             column.spots = spots[tilt] = spots.get(tilt) or bragg_spots(job, *tilt)
-        columns += [column] * bool(column.panels)
+        if column.panels:
+            columns.append(column)
     if not columns:
         raise InputError(
             f"it has no {' or '.join(choice.show)} to show. A result has intensity, magnetic and relative; "
@@ -126,15 +133,16 @@ def _panel(
         series.append(Series(_joined(bar_name, view.caption(indices, True)), x, values))
     if not series:
         return None
-    return Panel(quantity.label, quantity.scale, series, titles[shown[0]] if view.drawn else "")
+    label = quantity.label
+    if quantity.units:
+        label += f" ({joint_units([quantity.units[edge] for edge in shown])})"
+    return Panel(label, quantity.scale, series, titles[shown[0]] if view.drawn else "")
 
 
 def _edges_named(source: Source, wanted: str | int) -> list[int]:
-    words = set(str(wanted).lower().replace("-", " ").replace("_", " ").split())
-    found = [i for i, name in enumerate(source.edges) if words and words <= {str(i), *name.lower().split()}]
-    if not found:
-        listed = ", ".join(f"{i} ({name})" for i, name in enumerate(source.edges[:20]))
-        raise InputError(f"--edge {wanted}: its edges are {listed}")
+    edges = named(axes_of(source), "edge")
+    if not (found := edges.matching(wanted)):
+        raise InputError(f"--edge {wanted}: its edges are {edges.listing}")
     return found
 
 
@@ -142,7 +150,7 @@ def _overlaid(earlier: list[Column], new: list[Column], name: str) -> list[Colum
     """Curves of several results go into one panel, where they can be compared."""
 
     def kind(column: Column) -> tuple:
-        axes = [(axis.label, round(axis.mrad_per_g, 6)) for axis in column.axes]
+        axes = [(axis.title, round(column.mrad_per_g, 6)) for axis in column.axes]
         return column.edge, axes, [panel.label for panel in column.panels.values()]
 
     def count(column: Column) -> int:
@@ -178,19 +186,20 @@ def _joined(*parts: str) -> str:
     return ", ".join(filter(None, parts))
 
 
-def _facts(job: Job) -> list[str]:
-    method = job.method
-    return [
-        fact
-        for fact in (
-            f"{job.beam.energy / 1e3:g} keV",
-            f"along {indices_text(job.beam.direction, '[]', 3)}",
-            f"g = {indices_text(job.beam.g)}",
-            f"convergence {1e3 * job.beam.convergence:g} mrad" * bool(job.beam.convergence),
-            f"aperture {1e3 * job.detector.aperture:g} mrad" * bool(job.detector.aperture),
-            "X-rays" if job.detector.kind == "edx" else method.name,
-            f"P_min {power_text(method.p_min)}" * (method.name in ("ats", "mats")),
-            "the paper's q" * (job.model.momentum_transfer == "paper"),
-        )
-        if fact
+def _facts(job: Job, keys: Mapping[str, Any]) -> list[str]:
+    """`keys` are the job's as stored, where a method has only its own."""
+    beam, detector, method = keys["beam"], keys["detector"], keys["method"]
+    facts = [
+        f"{job.beam.energy / 1e3:g} keV",
+        f"along {indices_text(job.beam.direction, '[]', 3)}",
+        f"g = {indices_text(job.beam.g)}",
     ]
+    for name, table in ("convergence", beam), ("aperture", detector):
+        if angles := table.get(f"{name}_mrad"):
+            facts.append(f"{name} {' to '.join(f'{angle:g}' for angle in np.ravel(angles))} mrad")
+    facts.append("X-rays" if detector["kind"] == "edx" else method["name"])
+    if "p_min" in method:
+        facts.append(f"P_min {power_text(method['p_min'])}")
+    if keys["model"]["momentum_transfer"] == "paper":
+        facts.append("the paper's q")
+    return facts

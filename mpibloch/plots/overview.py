@@ -48,7 +48,7 @@ def plot(
     ]
     if not sources or len(names) != len(sources):
         raise InputError("plot needs at least one result, and as many names as results")
-    values = {name: np.ravel(value).astype(float).tolist() for name, value in (at or {}).items()}
+    values = {name: np.ravel(value).tolist() for name, value in (at or {}).items()}
     edges, axes, show = ([one] if isinstance(one, str | int) else one for one in (edges, axes, show))  # type: ignore[assignment]
     columns, title = arrange(sources, names, Choice(edges, axes, values, show))
     if len(columns) > MAX_COLUMNS:
@@ -71,7 +71,7 @@ def plot(
 def _draw_row(figure: Any, row: Any, columns: list[Column], key: str) -> None:
     def comparable(index: int) -> tuple:
         column, panel = columns[index], columns[index].panels.get(key)
-        axes = [(axis.label, axis.mrad_per_g, axis.values.min(), axis.values.max()) for axis in column.axes]
+        axes = [(axis.title, column.mrad_per_g, axis.values.min(), axis.values.max()) for axis in column.axes]
         element = column.edge.split()[:1]
         return (panel.label, panel.scale, axes, element) if panel and len(axes) == 2 else (index,)
 
@@ -90,10 +90,10 @@ def _draw_row(figure: Any, row: Any, columns: list[Column], key: str) -> None:
         if key not in column.panels:
             continue
         first = key == next(iter(column.panels))
-        lines = [*column.heading * first, column.panels[key].title]
+        lines = [*(column.heading if first else ()), column.panels[key].title]
         axes.set_title("\n".join(_wrapped(line, 38) for line in lines if line))
         if column.axes and first:
-            other_unit(axes, column.axes[0], "top")
+            other_unit(axes, column.axes[0], column.mrad_per_g, "top")
         if column.axes and key != next(reversed(column.panels)):
             axes.set_xlabel("")
 
@@ -123,12 +123,12 @@ def _draw_maps(figure: Any, group: list[tuple[Any, Column]], key: str) -> None:
         across, up = column.axes
         image = draw_map(axes, across, up, column.panels[key].series[0].values, colours)
         # Below the top row the spots keep their dots, and lose the names that would hide the signal.
-        spots = [(name * (key == next(iter(column.panels))), at) for name, at in column.spots]
+        spots = [(name if key == next(iter(column.panels)) else "", at) for name, at in column.spots]
         label_spots(axes, spots, on_dark=panel.scale in ("log", "linear"))
         if place:
             axes.set_ylabel("")
             axes.tick_params(labelleft=False)
-    other_unit(axes, up, "right")
+    other_unit(axes, up, column.mrad_per_g, "right")
     colour_bar(figure, image, [axes for axes, _ in group], panel.label)
 
 
@@ -139,10 +139,10 @@ def _draw_curves(axes: Any, column: Column, key: str) -> None:
         order = np.argsort(x)
         sparse = len(x) < 26 or not np.isfinite(values).all()
         # matplotlib hides a label that begins with an underscore
-        axes.plot(x[order], values[order], marker="o" * sparse, ms=3, label=f" {series.legend}")
+        axes.plot(x[order], values[order], marker="o" if sparse else "", ms=3, label=f" {series.legend}")
     values = np.concatenate(_related(column, key))
     values = values[np.isfinite(values)]
-    axes.set_xlabel(column.axes[0].label)
+    axes.set_xlabel(column.axes[0].title)
     axes.set_ylabel(panel.label, parse_math=True)
     if panel.scale == "log" and values.size and 0 < 10 * values.min() < values.max():
         axes.set_yscale("log")

@@ -1,36 +1,17 @@
 """One panel: a map over two axes, with both units of angle and the Bragg spots."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mpibloch.arrays import Floats
+from mpibloch.axes import Axis
 from mpibloch.job.model import Job, Plane
 from mpibloch.job.spots import ElasticPattern
 
 _SPOTS_NAMED = 9
 _WEAKEST_NAMED = 1e-3  # of the incident intensity
-
-
-@dataclass(frozen=True, eq=False)
-class Axis:
-    name: str  # as in the result file
-    values: Floats
-    unit: str
-    mrad_per_g: float
-
-    @property
-    def label(self) -> str:
-        return f"{self.name.replace('_', ' ')} ({self.unit})"
-
-    def at(self, index: int) -> str:
-        return f"{self.name.replace('_', ' ')} = {round(self.values[index], 10) + 0.0:.4g} {self.unit}"
-
-
-def axis_of(result: Any, name: str) -> Axis:
-    """Of a `Result`, or of the maps that `emcd` makes from one."""
-    return Axis(name, result[f"axes/{name}"], result.units(name), float(result["axes/mrad_per_g"]))
 
 
 def draw_map(axes: Any, across: Axis, up: Axis, values: Floats, colours: dict[str, Any]) -> Any:
@@ -39,24 +20,24 @@ def draw_map(axes: Any, across: Axis, up: Axis, values: Floats, colours: dict[st
     image = axes.pcolormesh(
         _borders(x), _borders(y), values[np.ix_(rows, columns)], rasterized=True, **colours
     )
-    axes.set(xlabel=across.label, ylabel=up.label, xlim=_borders(x)[[0, -1]], ylim=_borders(y)[[0, -1]])
-    if across.unit == up.unit and np.ptp(x) / 4 < np.ptp(y) < 4 * np.ptp(x):
+    axes.set(xlabel=across.title, ylabel=up.title, xlim=_borders(x)[[0, -1]], ylim=_borders(y)[[0, -1]])
+    if across.units == up.units and np.ptp(x) / 4 < np.ptp(y) < 4 * np.ptp(x):
         axes.set_aspect("equal")
     else:
         axes.set_box_aspect(1)
     return image
 
 
-def other_unit(axes: Any, axis: Axis, side: str) -> None:
+def other_unit(axes: Any, axis: Axis, mrad_per_g: float, side: str) -> None:
     """mrad on the "top" or "right" side of an axis in g, and the reverse."""
-    if axis.unit not in ("g", "mrad"):
+    if axis.units not in ("g", "mrad"):
         return
-    factor, unit = (axis.mrad_per_g, "mrad") if axis.unit == "g" else (1 / axis.mrad_per_g, "g")
+    factor, units = (mrad_per_g, "mrad") if axis.units == "g" else (1 / mrad_per_g, "g")
     functions = (lambda value: value * factor, lambda value: value / factor)
     if side == "top":
-        axes.secondary_xaxis(side, functions=functions).set_xlabel(replace(axis, unit=unit).label)
+        axes.secondary_xaxis(side, functions=functions).set_xlabel(replace(axis, units=units).title)
     else:
-        axes.secondary_yaxis(side, functions=functions).set_ylabel(replace(axis, unit=unit).label)
+        axes.secondary_yaxis(side, functions=functions).set_ylabel(replace(axis, units=units).title)
 
 
 def bragg_spots(job: Job, tilt_x: int = 0, tilt_y: int = 0) -> list[tuple[str, Floats]]:

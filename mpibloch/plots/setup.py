@@ -67,7 +67,7 @@ def _draw_laue_circle(axes: Any, pattern: ElasticPattern, zone: Floats, middle: 
     if np.linalg.norm(centre) > 1e-6:
         axes.plot(*curve.T, color=_LAUE, lw=1.2, label=f"Laue circle of {name}")
     place = "({:g}, {:g}) g".format(*centre.round(2) + 0.0)
-    outside = ", outside" * bool(abs(centre - middle).max() > half)
+    outside = ", outside" if abs(centre - middle).max() > half else ""
     axes.plot(
         *centre, "+", color=_LAUE, ms=16, mew=1.5, zorder=2, label=f"Zone axis {name} at {place}{outside}"
     )
@@ -93,6 +93,6 @@ def _draw_detector(axes: Any, pattern: ElasticPattern) -> Floats:
         width, height = high - low
         axes.add_patch(Rectangle(tuple(low), width, height, ec=_DETECTOR, fc=f"{_DETECTOR}14", label=label))
     for i, centre in enumerate(centres if radius else ()):
-        label = f"Aperture, {1e3 * detector.aperture:g} mrad" * (i == 0)
+        label = f"Aperture, {1e3 * detector.aperture:g} mrad" if i == 0 else ""
         axes.add_patch(Circle(centre, radius, ec=_DETECTOR, fc="none", ls="--", label=label))
     return np.array([low - radius, high + radius])

@@ -179,8 +179,7 @@ def _curves(panel: Any, axis: Axis, curves: dict[str, Floats], name: str) -> Non
 
 
 def _map(panel: Any, across: Axis, up: Axis, values: Floats, colours: dict[str, Any]) -> Any:
-    x, y = (panels.Axis(axis.name, axis.values, axis.units, np.nan) for axis in (across, up))
-    return panels.draw_map(panel, x, y, values, colours)
+    return panels.draw_map(panel, across, up, values, colours)
 
 
 def _spots(job: Job, tilt: Any) -> list[tuple[str, Floats]]:

@@ -10,16 +10,14 @@ import numpy as np
 from mpibloch.analysis.emcd import EmcdMaps
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
-from mpibloch.plots.panels import Axis, axis_of
+from mpibloch.axes import Axis, is_plane, named
 from mpibloch.plots.style import Scale
-from mpibloch.results.result import AXES, Result
+from mpibloch.results.result import Result, axes_of, edge_units
 
 Source = Result | EmcdMaps
 
 _SHORT = 4  # an axis with no more values than this gives several panels or curves
 _DIGITS = 8  # of a percentage; beyond them is rounding noise, which a scale would blow up
-_PLANES = (("x", "y"), ("tilt_x", "tilt_y"))
-_ACROSS = ("x", "y", "tilt_x", "tilt_y", "thickness")
 _RATIO_TITLES = ("apparent, from L3 and L2", "from their magnetic parts alone")
 _EMCD = {
     "updown": "up-down difference (%)",
@@ -38,46 +36,48 @@ QUANTITIES = ("intensity", "magnetic", "relative", *_EMCD)
 class Quantity:
     label: str
     scale: Scale
-    values: Floats  # all six axes
+    values: Floats  # along all the axes
     titles: dict[int, str] | None = None  # if it stands under some edges only
+    units: Sequence[str] = ()  # by edge, unless the label has them
 
 
 @dataclass(frozen=True, eq=False)
 class View:
     """`drawn` holds no axis (a point), one (a curve) or two (a map: across, up)."""
 
-    axes: dict[str, Axis]
+    axes: dict[str, Axis]  # in the order of the values
     drawn: tuple[str, ...]
-    slices: list[dict[str, int]]  # indices along the other axes
+    slices: list[dict[str, int]]  # indices along the other axes, except the edge
 
     def take(self, values: Floats, edge: int, indices: dict[str, int]) -> Floats:
         """As [up, across]."""
-        part = values[(edge, *(indices.get(name, slice(None)) for name in AXES[1:]))]
-        flipped = len(self.drawn) == 2 and AXES.index(self.drawn[0]) < AXES.index(self.drawn[1])
+        part = values[tuple({"edge": edge, **indices}.get(name, slice(None)) for name in self.axes)]
+        flipped = self.drawn == tuple(name for name in self.axes if name in self.drawn)
         return np.asarray(part.T if flipped else part)
 
     def caption(self, indices: dict[str, int], varying: bool) -> str:
         """The values that differ between the slices, or those that all share."""
-        named = [
+        shown = [
             name
             for name, index in indices.items()
             if (len({other[name] for other in self.slices}) > 1) == varying
             and (len(self.axes[name].values) > 1 or self.axes[name].values[index])
         ]
-        return ", ".join(self.axes[name].at(indices[name]) for name in named)
+        return ", ".join(_value_text(self.axes[name], indices[name]) for name in shown)
 
 
 def quantities(source: Source, names: Sequence[str], drawn: tuple[str, ...]) -> dict[str, Quantity]:
     """Those of `names` that the source has; with no names, those that say something."""
     if isinstance(source, EmcdMaps):
         return _emcd_quantities(source, names)
-    intensity, magnetic, unit = source.intensity, source.magnetic, source.units("intensity")
+    intensity, magnetic, units = source.intensity, source.magnetic, edge_units(source)
     with np.errstate(divide="ignore", invalid="ignore"):
         relative = (100 * magnetic / intensity).round(_DIGITS)
     magnetic = np.where(relative == 0, 0, magnetic)
+    scale: Scale = "log" if {"x", "y"} & {*drawn} else "linear"
     known = {
-        "intensity": Quantity(f"intensity ({unit})", "log" if {"x", "y"} & {*drawn} else "linear", intensity),
-        "magnetic": Quantity(f"magnetic ({unit})", "signed", magnetic),
+        "intensity": Quantity("intensity", scale, intensity, units=units),
+        "magnetic": Quantity("magnetic", "signed", magnetic, units=units),
         "relative": Quantity("magnetic / intensity (%)", "signed", relative),
     }
     usual = known if (abs(relative) > 0).any() else ["intensity"]
@@ -86,7 +86,7 @@ def quantities(source: Source, names: Sequence[str], drawn: tuple[str, ...]) -> 
 
 def _emcd_quantities(maps: EmcdMaps, names: Sequence[str]) -> dict[str, Quantity]:
     """m_L/m_S has no edge of its own: it stands under L3, and that of the magnetic part under L2."""
-    usual = ["updown", "updown_magnetic", "updown_nonmagnetic"] + ["ml_ms"] * bool(maps.edge_pair)
+    usual = ["updown", "updown_magnetic", "updown_nonmagnetic"] + (["ml_ms"] if maps.edge_pair else [])
     found = {}
     for name in filter(_EMCD.__contains__, names or usual):
         if name != "ml_ms":
@@ -99,22 +99,24 @@ def _emcd_quantities(maps: EmcdMaps, names: Sequence[str]) -> dict[str, Quantity
     return found
 
 
-def choose_view(source: Source, drawn: Sequence[str], at: Mapping[str, Sequence[float]], room: int) -> View:
+def choose_view(source: Source, drawn: Sequence[str], at: Mapping[str, Sequence[float | str]], room: int) -> View:
     """`room` is the number of maps there is space for; a panel of curves holds six."""
-    axes = {name: axis_of(source, name) for name in AXES[1:]}
-    for name in (*drawn, *at):
-        if name not in axes:
-            raise InputError(f"{name!r} is not an axis; they are {', '.join(axes)}")
-    sizes = {name: len(np.unique(axis.values)) for name, axis in axes.items()}
-    if len(drawn) > 2 or len({*drawn}) < len(drawn) or {*drawn} & {*at}:
+    axes = {axis.name: axis for axis in axes_of(source)}
+    others = [axis for axis in axes.values() if axis.name != "edge"]
+    drawn = [named(others, name).name for name in drawn]
+    chosen: dict[str, list[int]] = {}
+    for typed, values in at.items():
+        axis = named(others, typed)
+        chosen.setdefault(axis.name, []).extend(map(axis.index, values))
+    sizes = {axis.name: len(np.unique(axis.values)) for axis in others}
+    if len(drawn) > 2 or len({*drawn}) < len(drawn) or {*drawn} & {*chosen}:
         raise InputError("--axes takes one axis or two different ones, which --at does not also fix")
     for name in drawn:
         if sizes[name] == 1:
-            raise InputError(f"--axes {name}: the result has only {axes[name].at(0)}")
-    drawn = tuple(drawn) or _best_axes({name: size for name, size in sizes.items() if name not in at})
-    chosen = {name: [_nearest(axes[name], value) for value in values] for name, values in at.items()}
+            raise InputError(f"--axes {name}: the result has only {_value_text(axes[name], 0)}")
+    drawn = tuple(drawn) or _best_axes({name: size for name, size in sizes.items() if name not in chosen})
     room = max(1, (room if len(drawn) == 2 else 6) // math.prod(map(len, chosen.values())))
-    for name in sorted(axes.keys() - {*drawn, *at}, key=lambda name: (sizes[name], AXES.index(name))):
+    for name in sorted([name for name in sizes if name not in (*drawn, *chosen)], key=sizes.__getitem__):
         chosen[name] = _spread(axes[name], room)
         room //= len(chosen[name])
     names = [name for name in axes if name in chosen]
@@ -123,23 +125,19 @@ def choose_view(source: Source, drawn: Sequence[str], at: Mapping[str, Sequence[
 
 
 def _best_axes(sizes: dict[str, int]) -> tuple[str, ...]:
-    long = [name for name in _ACROSS if sizes.get(name, 1) > _SHORT]
-    for plane in _PLANES:
-        if {*plane} <= {*long} or (not long and all(sizes.get(name, 1) > 2 for name in plane)):
+    """The later an axis stands in the file, the sooner it is drawn."""
+    varying = [name for name in reversed(sizes) if sizes[name] > 1]
+    long = [name for name in varying if sizes[name] > _SHORT]
+    for plane in itertools.pairwise(long or [name for name in varying if sizes[name] > 2]):
+        if is_plane(*plane):
             return plane
     if len(long) > 1:
         return long[0], long[-1]
-    varying = [name for name in _ACROSS if sizes.get(name, 1) > 1]
     return (max(varying, key=sizes.__getitem__),) if varying else ()
 
 
-def _nearest(axis: Axis, value: float) -> int:
-    distinct = np.unique(axis.values)
-    slack = np.diff(distinct).max(initial=0) / 2 or 1e-3 * abs(distinct[0]) + 1e-9
-    if not distinct[0] - slack <= value <= distinct[-1] + slack:
-        held = " to ".join(dict.fromkeys(f"{end:g}" for end in distinct[[0, -1]]))
-        raise InputError(f"--at {axis.name}={value:g}: the result has {axis.name} = {held} {axis.unit}")
-    return int(abs(axis.values - value).argmin())
+def _value_text(axis: Axis, index: int) -> str:
+    return f"{axis.name.replace('_', ' ')} = {round(axis.values[index], 10) + 0.0:.4g} {axis.units}"
 
 
 def _spread(axis: Axis, count: int) -> list[int]:

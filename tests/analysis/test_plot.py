@@ -32,7 +32,7 @@ def computed(*changes, output=None, **counts):
 def drawn(tmp_path, monkeypatch):
     """Plots, and returns the figure in place of rendering it."""
     figures = []
-    monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: (figures.append(figure), path.touch()))
+    monkeypatch.setattr(Figure, "savefig", lambda figure, stream, **_: figures.append(figure))
 
     def draw(*results, **options):
         plot(results, tmp_path / "p.png", **options)
@@ -135,7 +135,7 @@ def test_an_unfinished_file_says_so(computed_rows, drawn, tmp_path, capsys):
         ("-o p.jpg", ".png, .pdf or .svg"),
         ("-o absent/p.png", "does not exist"),
         ("--edge K", "0 (Fe L3)"),
-        ("--axes z", "not an axis"),
+        ("--axes z", "no axis 'z'"),
         ("--axes x", "only x = 0.5 g"),
         ("--at thickness=200", "5 to 30 nm"),
         ("--at thickness=20nm", "without a unit"),

@@ -20,6 +20,7 @@ from mpibloch.formats.images import SUFFIXES, as_image, read_pattern
 from mpibloch.formats.spectra import Curve, read_pair, rising
 from mpibloch.job import values
 from mpibloch.job.model import Job
+from mpibloch.parallel.pool import process_pool
 from mpibloch.parallel.team import Team
 from mpibloch.studies.fitting.pattern import Pattern
 from mpibloch.studies.fitting.pattern_fit import Search, spot_width
@@ -108,8 +109,7 @@ def _workers(team: Team, processes: int) -> Iterator[tuple[Mapper, int]]:
     if team.size > 1 or processes == 1:
         yield team.map, team.size
         return
-    # Spawned, since a process that has started MPI must not fork.
-    with ProcessPoolExecutor(processes, multiprocessing.get_context("spawn")) as pool:
+    with process_pool(processes) as pool:
         yield (lambda function, items: list(pool.map(function, items))), processes
 
 
