@@ -12,11 +12,11 @@ from PIL import Image
 
 from mpibloch.analysis.emcd import emcd
 from mpibloch.arrays import Floats
+from mpibloch.axes import named
 from mpibloch.paper.figures import TRUE_RATIO
 from mpibloch.plots.panels import bragg_spots, draw_map, label_spots, other_unit
 from mpibloch.plots.style import Scale, colour_bar, colour_scale, picture
 from mpibloch.results.result import Result, axes_of, job_of, load
-from mpibloch.axes import named
 
 HERE = Path(__file__).parent
 

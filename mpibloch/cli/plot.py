@@ -1,7 +1,6 @@
 """`mpibloch plot`."""
 
 import argparse
-import math
 import sys
 from pathlib import Path
 from typing import Any

@@ -110,11 +110,12 @@ def write_tiff(dataset: Dataset, stream: BinaryIO) -> None:
     steps = []
     for number, (axis, letter) in enumerate(zip(calibrated, "xyz", strict=False)):
         origin, step, units = (0.0, 1.0, "pixel")
-        if axis.step and not axis.labels:
+        if axis.step and axis.units and not axis.labels:
             origin, step, units = axis.values[0], axis.step, axis.units
-        tags += [(65003 + number, "s", 0, units or "pixel", True)]
+        tags += [(65003 + number, "s", 0, units.encode("cp1252", "replace"), True)]
         tags += [(65006 + number, "d", 1, float(origin), True), (65009 + number, "d", 1, step, True)]
-        metadata |= {f"{letter}unit".removeprefix("x"): units or "pixel", f"{letter}origin": -origin / step}
+        escaped = units.replace("Å", "\\u00C5")  # as ImageJ writes it
+        metadata |= {f"{letter}unit".removeprefix("x"): escaped, f"{letter}origin": -origin / step}
         steps.append(step)
     metadata |= {"axes": "TZYX"[-array.ndim :]} | ({"spacing": steps[2]} if len(steps) > 2 else {})
     resolution = 1 / steps[0], 1 / steps[1]
@@ -147,7 +148,7 @@ def write_msa(dataset: Dataset, stream: BinaryIO) -> None:
         ("OWNER", f"mpibloch {VERSION}"),
         ("NPOINTS", f"{array.size}."),
         ("NCOLUMNS", "1."),
-        ("XUNITS", axis.units),
+        ("XUNITS", _ascii(axis.units)),
         ("YUNITS", _ascii(dataset.units[name])),
         ("DATATYPE", "XY"),
         ("XPERCHAN", f"{axis.step:#.12g}"),
@@ -176,7 +177,7 @@ def _group(parent: h5py.Group, path: str, **attributes: object) -> None:
 
 
 def _ascii(text: str) -> str:
-    text = text.replace("Å²", "A^2").replace(":", ";")
+    text = text.replace("Å", "A").replace("²", "^2").replace(":", ";")
     return unicodedata.normalize("NFKD", text).encode("ascii", "replace").decode()
 
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from mpibloch.analysis.emcd import emcd
 from mpibloch.arrays import Floats
+from mpibloch.axes import named
 from mpibloch.paper.cases import DIRECTIONS, P_MIN
 from mpibloch.paper.measures import fourfold_breaking
 from mpibloch.paper.terms import Terms
 from mpibloch.plots.panels import bragg_spots, draw_map, label_spots, other_unit
 from mpibloch.plots.style import Scale, colour_bar, colour_scale, log_ticks, picture, power_text
 from mpibloch.results.result import Result, axes_of, job_of
-from mpibloch.axes import named
 
 Results = dict[str, Result]
 TRUE_RATIO = 0.085 / 1.98  # m_L/m_S of the jobs' moments
@@ -49,7 +49,9 @@ def term_histogram(results: Results, path: Path) -> None:
 def weak_spots(results: Results, path: Path) -> None:
     rows = [
         Row(
-            f"{thickness:g} nm: intensity (relative)", "log", [r.intensity[0, t, 0, 0] for r in results.values()]
+            f"{thickness:g} nm: intensity (relative)",
+            "log",
+            [r.intensity[0, t, 0, 0] for r in results.values()],
         )
         for t, thickness in enumerate(results["row"].thickness)
     ]

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from mpibloch.arrays import Floats
+from mpibloch.axes import Axis, named
 from mpibloch.errors import InputError
 from mpibloch.job.description import indices_text
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
 from mpibloch.plots.panels import bragg_spots
-from mpibloch.axes import Axis, named
-from mpibloch.results.result import axes_of
-from mpibloch.results.units import joint_units
 from mpibloch.plots.style import COLOURS, Scale, power_text
 from mpibloch.plots.views import QUANTITIES, Quantity, Source, View, choose_view, quantities
+from mpibloch.results.result import axes_of
+from mpibloch.results.units import joint_units
 
 _USUAL_COLUMNS = 6
 

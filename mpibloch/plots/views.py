@@ -9,8 +9,8 @@ import numpy as np
 
 from mpibloch.analysis.emcd import EmcdMaps
 from mpibloch.arrays import Floats
-from mpibloch.errors import InputError
 from mpibloch.axes import Axis, is_plane, named
+from mpibloch.errors import InputError
 from mpibloch.plots.style import Scale
 from mpibloch.results.result import Result, axes_of, edge_units
 
@@ -99,7 +99,9 @@ def _emcd_quantities(maps: EmcdMaps, names: Sequence[str]) -> dict[str, Quantity
     return found
 
 
-def choose_view(source: Source, drawn: Sequence[str], at: Mapping[str, Sequence[float | str]], room: int) -> View:
+def choose_view(
+    source: Source, drawn: Sequence[str], at: Mapping[str, Sequence[float | str]], room: int
+) -> View:
     """`room` is the number of maps there is space for; a panel of curves holds six."""
     axes = {axis.name: axis for axis in axes_of(source)}
     others = [axis for axis in axes.values() if axis.name != "edge"]

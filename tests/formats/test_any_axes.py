@@ -68,4 +68,5 @@ def test_it_is_exported(result, tmp_path):
     np.testing.assert_allclose(msa.file_reader(str(tmp_path / "a.msa"))[0]["data"], expected[0, 2])
     axes = hspy.file_reader(str(tmp_path / "a.hspy"))[0]["axes"]
     assert [(a["name"], a["navigate"]) for a in axes][1:] == [("probe_y", False), ("probe_x", False)]
-    assert tiff.file_reader(str(tmp_path / "a.tif"))[0]["axes"][-1]["scale"] == pytest.approx(0.5)
+    across = tiff.file_reader(str(tmp_path / "a.tif"))[0]["axes"][-1]
+    assert (across["scale"], across["units"]) == (pytest.approx(0.5), "Å")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from launching import command, the_message, write_job
+from launching import command, write_job
 from small_jobs import IRON, changed
 
 import mpibloch
@@ -110,7 +110,8 @@ from mpibloch.cli.main import main
 world()
 resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))
 for name, output in {outputs}:
-    assert main([name, {str(PLAIN)!r}, "-o", output]) == 1
+    little = ["--edge", "0", "--show", "magnetic", "--at", "thickness=20"] if name == "plot" else []
+    assert main([name, {str(PLAIN)!r}, "-o", output, *little]) == 1
 """
     finished = command(tmp_path, "--version", before=before)
     assert finished.returncode == 0, finished.stderr

@@ -6,7 +6,6 @@ stress.py repeats the like of these many times.
 import contextlib
 import errno
 import fcntl
-import math
 import os
 import signal
 import subprocess
@@ -15,7 +14,6 @@ import time
 from pathlib import Path
 
 import h5py
-import numpy as np
 import psutil
 import pytest
 from launching import (
@@ -32,7 +30,7 @@ from small_jobs import IRON, axis, changed
 import mpibloch
 from mpibloch.cli.main import main
 from mpibloch.parallel import launch
-from mpibloch.running import lock, runner
+from mpibloch.running import lock
 from mpibloch.running.lock import Lock
 from mpibloch.running.store import Store
 
@@ -234,7 +232,12 @@ with process_pool(1) as pool:
 
 @pytest.mark.parametrize(
     ("chosen", "threads"),
-    [({}, 1), ({"MKL_NUM_THREADS": "1"}, 1), ({"OMP_NUM_THREADS": ""}, 1), ({"OPENBLAS_NUM_THREADS": "3"}, 3)],
+    [
+        ({}, 1),
+        ({"MKL_NUM_THREADS": "1"}, 1),
+        ({"OMP_NUM_THREADS": ""}, 1),
+        ({"OPENBLAS_NUM_THREADS": "3"}, 3),
+    ],
 )
 def test_a_number_of_threads_counts_only_for_its_own_library(monkeypatch, chosen, threads):
     from threadpoolctl import ThreadpoolController
