@@ -11,7 +11,10 @@ from typing import TYPE_CHECKING
 
 from mpibloch.cli.options import add_overrides, positive
 from mpibloch.errors import InputError
+from mpibloch.parallel.imports import import_together
+from mpibloch.parallel.launch import world
 from mpibloch.parallel.stopping import StopRequest
+from mpibloch.parallel.team import Team
 
 if TYPE_CHECKING:
     from mpibloch.job.model import Job
@@ -54,30 +57,32 @@ def execute(arguments: argparse.Namespace) -> int:
     stop.listen()
     deadline = time.monotonic() + (arguments.max_time or math.inf)
 
-    from mpibloch.parallel.launch import world
-    from mpibloch.parallel.team import Team
-    from mpibloch.running.loop import Timing
-    from mpibloch.running.progress import Progress
-    from mpibloch.running.runner import Options, run_job
-
     comm = world(whole_allocation=True)
     stop.listen()  # again, as an MPI library may have set handlers of its own
     if comm is None:
         print("mpibloch: no MPI library was found, so this runs as one process", file=sys.stderr)
+    with Team(comm) as team:
+        import_together(team, "mpibloch.running.runner")
+        stop.file = arguments.stop_file if team.rank == 0 else None
+        _run(team, arguments, stop, deadline)
+    return 0
+
+
+def _run(team: Team, arguments: argparse.Namespace, stop: StopRequest, deadline: float) -> None:
+    from mpibloch.running.loop import Timing
+    from mpibloch.running.progress import Progress
+    from mpibloch.running.runner import Options, run_job
+
     timing = Timing(arguments.write_every, deadline)
     options = Options(arguments.overwrite, timing, not arguments.quiet, stop, writer=arguments.writer)
-    with Team(comm) as team:
-        progress = Progress(team.rank == 0 and not arguments.quiet)
-        stop.file = arguments.stop_file if team.rank == 0 else None
-        job_path, output = team.from_first(lambda: _paths(arguments))
-        if arguments.job is None:
-            name = "job.toml" if job_path == Path("job.toml") else "the bundled iron example"
-            progress.say(f"Running {name}.")
-        run_job(team, lambda: _read(job_path, arguments.overrides), output, options)
-        if arguments.plot:
-            team.from_first(lambda: _draw(output, arguments.plot))
-    progress.say(f"Wrote {output}" + (f" and {arguments.plot}." if arguments.plot else "."))
-    return 0
+    say = Progress(team.rank == 0 and not arguments.quiet).say
+    job_path, output = team.from_first(lambda: _paths(arguments))
+    if arguments.job is None:
+        say(f"Running {'job.toml' if job_path == Path('job.toml') else 'the bundled iron example'}.")
+    run_job(team, lambda: _read(job_path, arguments.overrides), output, options)
+    if arguments.plot:
+        team.from_first(lambda: _draw(output, arguments.plot))
+    say(f"Wrote {output}" + (f" and {arguments.plot}." if arguments.plot else "."))
 
 
 def _paths(arguments: argparse.Namespace) -> tuple[Path, Path]:
