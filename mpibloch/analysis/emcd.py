@@ -49,6 +49,10 @@ class EmcdMaps:
         return self._units[axis]
 
     @property
+    def axis_names(self) -> tuple[str, ...]:
+        return tuple(self._units)
+
+    @property
     def updown(self) -> Floats:
         return np.asarray(self["updown"])
 

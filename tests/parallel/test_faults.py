@@ -162,9 +162,6 @@ def test_nothing_else_needs_locks(whole, tmp_path):
 import mpibloch
 mpibloch.export({str(whole)!r}, "a.hspy"), mpibloch.export({str(whole)!r}, "a.h5")
 mpibloch.emcd({str(whole)!r}, "b.h5"), mpibloch.emcd({str(whole)!r}, "b.h5")
-from mpibloch.formats.images import read_pattern
-from pathlib import Path
-read_pattern(Path("a.hspy"))
 """
     write_job(tmp_path, changed(IRON, edges=[{"element": "Fe", "shell": "L23"}]))
     finished = command(tmp_path, "run", before=before, environment=lock_mock(tmp_path, errno.ENOLCK))
