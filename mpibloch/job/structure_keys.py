@@ -12,8 +12,6 @@ from mpibloch.crystal.metric import cell_of, check_overlaps, lattice_of
 from mpibloch.crystal.spacegroups import Setting, check_repeats, choose, settings_of
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.errors import InputError
-from mpibloch.formats.structures.ase_atoms import read_atoms
-from mpibloch.formats.structures.files import read_structure
 from mpibloch.formats.structures.reading import Reading
 from mpibloch.job import values
 from mpibloch.job.loading import resolve
@@ -46,6 +44,10 @@ def is_atoms(value: object) -> bool:
 
 
 def _from_file(value: Any, block: str | None, folder: Path, overrides_b: bool) -> Reading:
+    # Imported here, so that a crystal given in the job starts without them.
+    from mpibloch.formats.structures.ase_atoms import read_atoms
+    from mpibloch.formats.structures.files import read_structure
+
     if is_atoms(value):
         name, reading = "ase.Atoms", read_atoms(value, limits.ATOMS)
     else:
