@@ -17,10 +17,10 @@ from mpibloch.arrays import Floats
 from mpibloch.bloch.field import FieldSolver
 from mpibloch.constants import wavenumber
 from mpibloch.crystal.cell import Cell
+from mpibloch.crystal.xray_tables import edge_energies
 from mpibloch.engine.quadrature import stencil
-from mpibloch.errors import InputError
+from mpibloch.errors import InputError, listing
 from mpibloch.inelastic.transitions import site_groups
-from mpibloch.job.crystal_keys import listing
 from mpibloch.job.model import Edge, Job
 from mpibloch.job.reader import read_job
 from mpibloch.methods.edx import EdxYield
@@ -104,15 +104,13 @@ def site_fractions(job: Job, table: Path, dopant: str, sites: Sequence[str] | No
 
 
 def _dopant_edge(job: Job, name: str) -> Edge:
-    import xraydb
-
     if (line := parse_line(name)) is None:
         raise InputError(f'dopant: {name!r} is no X-ray line; write it as "Fe K" or "Ce L"')
     element, shell = line[0], line[1] or "K"
-    edge = xraydb.xray_edges(element).get(shell)
-    if edge is None or not 0 < edge.energy < job.beam.energy:
+    energy = edge_energies(element).get(shell)
+    if energy is None or energy >= job.beam.energy:
         raise InputError(f"dopant: {element} has no {shell} edge below {job.beam.energy / 1e3:g} keV")
-    return replace(job.edges[0], element=element, shell=shell, energy=float(edge.energy), sites=None)
+    return replace(job.edges[0], element=element, shell=shell, energy=energy, sites=None)
 
 
 def _host_edges(job: Job, dopant: Edge) -> list[Edge]:
