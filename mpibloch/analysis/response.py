@@ -1,16 +1,73 @@
-"""Contractions of a dipole edge's stored channel matrices with any N and M, without new diffraction."""
+"""What the analysis takes from the physics: an edge's groups of atoms, their weights and their scale."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from mpibloch.arrays import Floats
+from mpibloch.bloch.geometry import Geometry
+from mpibloch.crystal.xray_tables import edge_energies
 from mpibloch.errors import InputError
 from mpibloch.inelastic.channels import pack
-from mpibloch.inelastic.dipole import magnetic_weights
+from mpibloch.inelastic.dipole import (
+    BRANCHING,
+    edge_vectors,
+    magnetic_weights,
+    moment_direction,
+    site_weights,
+)
+from mpibloch.inelastic.transitions import site_groups
 from mpibloch.job.model import Job
-from mpibloch.results.result import Result
 
-Parts = tuple[slice, ...]  # of [thickness, tilt_y, tilt_x, y, x]
-EVERYWHERE: Parts = (slice(None),) * 5
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Atoms of an edge that have one label and the same weights, in the order of the result's site axis."""
+
+    label: str
+    atoms: float  # in a column 1 Å² wide along the beam, for each nm of the foil
+    direction: Floats  # of a positive moment, in the beam's frame
+    moment: Floats  # M, integrated over a table
+    plain: Floats  # the packed weights of N in the dipole model: [c, c], or [E, c, c] for a table
+    magnetic: Floats  # and of M
+
+
+def edge_groups(job: Job, index: int) -> list[Group]:
+    edge, groups = job.edges[index], []
+    per_atom = 10 / job.crystal.structure.volume / Geometry.of(job).normal[2]
+    for group in site_groups(job, edge):
+        site = group.sites[0]
+        moment = np.zeros(3) if edge.model == "atomic" else edge_vectors(job, edge, site)
+        if edge.spectrum:
+            moment = np.diff(edge.spectrum.energy) @ (moment[1:] + moment[:-1]) / 2
+        plain, magnetic = (pack(np.conj(weights) + 0j) for weights in site_weights(job, edge, site))
+        atoms = per_atom * sum(one.occupancy for one in group.sites)
+        groups.append(Group(group.label, float(atoms), moment_direction(job, site), moment, plain, magnetic))
+    return groups
+
+
+def other_edges(job: Job, element: str) -> tuple[float, ...]:
+    """The energies of the strong edges of the sample's other elements."""
+    present = [name for name, count in job.crystal.structure.contents.items() if count and name != element]
+    shells = "K", "L3", "L2", "M5", "M4"
+    return tuple(
+        energy for name in present for shell, energy in edge_energies(name).items() if shell in shells
+    )
+
+
+def unit_moment(direction: Floats) -> Floats:
+    """The packed weights of M = direction, in Å²."""
+    return pack(magnetic_weights(direction).conj())
+
+
+def beam_scales(job: Job) -> tuple[float, float]:
+    """The beam's wave number in Å⁻¹, and the unit g in mrad."""
+    geometry = Geometry.of(job)
+    return geometry.wavenumber, geometry.scale("g") / geometry.scale("mrad")
+
+
+def in_mrad(job: Job, unit: str) -> float:
+    return beam_scales(job)[1] if unit == "g" else 1.0
 
 
 def need_sites(job: Job) -> None:
@@ -20,20 +77,27 @@ def need_sites(job: Job) -> None:
         )
 
 
-def unit_moment(direction: Floats) -> Floats:
-    """The packed weights of M = direction, in Å²."""
-    return pack(magnetic_weights(direction).conj())
+def strength(job: Job, index: int) -> tuple[float, str | None]:
+    """The factor that makes the edge's cross-section absolute, and what the user should know of it."""
+    edge = job.edges[index]
+    if edge.model != "dipole":
+        return 1.0, None
+    if edge.n is not None or edge.spectrum is not None:
+        return 1.0, "The counts hold if the edge's N is in Å²."
+    moments = [
+        m for group in edge_groups(job, index) if (m := job.magnetism.moment(group.label, edge.element))
+    ]
+    if moments and edge.shell in BRANCHING:
+        from mpibloch.atom.valence import white_line_integrals
+        from mpibloch.inelastic.white_line import channel_weights
 
-
-def edge_channels(result: Result, edge: int, parts: Parts = EVERYWHERE) -> Floats:
-    """[group, c, c, thickness, tilt_y, tilt_x, y, x], averaged over the edge's losses by their strength."""
-    strength = np.einsum("lscc->l", result[f"edges/{edge}/weights"][:, 0])
-    shares = strength / strength.sum() if strength.sum() else np.full(len(strength), 1 / len(strength))
-    return np.tensordot(shares, result[f"edges/{edge}/channels"][..., *parts], 1)
-
-
-def by_label(result: Result, edge: int, values: Floats) -> tuple[tuple[str, ...], Floats]:
-    """Adds up the groups, along the first axis, that differ only in how they are turned."""
-    labels = result[f"edges/{edge}/site_labels"]
-    distinct = tuple(dict.fromkeys(labels))
-    return distinct, np.array([values[labels == label].sum(axis=0) for label in distinct])
+        try:
+            q, (first, _) = white_line_integrals(edge.element, edge.shell)
+        except InputError:
+            pass
+        else:
+            holes = float(np.mean([moment.holes for moment in moments]))
+            weight = channel_weights(edge.shell, holes, np.zeros(3), np.zeros(3))[0, 0].real
+            n = float(weight * (3 * first[0] / q[0]) ** 2)
+            return n / BRANCHING[edge.shell], f"Counts are for a free atom's white line, N = {n:.2g} Å²."
+    return 1.0, 'This edge has no absolute scale, so the counts are too high; give it n, or model = "atomic".'

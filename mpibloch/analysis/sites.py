@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpibloch.analysis.response import by_label, edge_channels, need_sites, unit_moment
+from mpibloch.analysis.response import unit_moment
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, Dataset, Place, peak, slices
-from mpibloch.studies.source import Study
+from mpibloch.job.model import Job
+from mpibloch.results.result import Result, axes_of, edge_units
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Arrays end in [thickness, tilt_y, tilt_x, y, x]. Over the sites, the first two add up to the edge's."""
+    """Arrays end in the result's axes after the edge. Over the sites, the first two add up to the edge's."""
 
     edge: str
     labels: tuple[str, ...]
@@ -54,27 +55,41 @@ def most_telling(intensity: Floats, magnetic: Floats) -> tuple[slice, ...]:
         return peak(np.abs(magnetic) / np.sqrt(intensity) if magnetic_somewhere else intensity)
 
 
-def site_maps(study: Study, edge: int | str = 0, at: Place | None = None) -> Sites:
-    index, parts = study.edges.index(edge), slices(study.axes, at)
-    need_sites(study.job)
-    result, name = study.result, f"edges/{index}"
-    labels, shares = by_label(result, index, result[f"{name}/site_shares"])
+def site_maps(result: Result, job: Job, index: int, at: Place | None = None) -> Sites:
+    """`job` is the result's, and `index` numbers the edge."""
+    name, whole = f"edges/{index}", axes_of(result)[1:]
+    parts = slices(whole, at)
+    labels, shares = _by_label(result, index, result[f"{name}/site_shares"])
     data = {
-        part: by_label(result, index, result[f"{name}/site_{part}"][:, *parts])[1]
+        part: _by_label(result, index, result[f"{name}/site_{part}"][:, *parts])[1]
         for part in ("intensity", "magnetic")
     }
-    units = dict.fromkeys(data, result.units("intensity"))
+    units = dict.fromkeys(data, edge_units(result)[index])
     weight = response = None
     if f"{name}/channels" in result:
-        channels = by_label(result, index, edge_channels(result, index, parts))[1]
-        channels /= shares.reshape(-1, *[1] * 7)
+        channels = _by_label(result, index, _mean_channels(result, index, parts))[1]
+        channels /= shares.reshape(-1, *[1] * (channels.ndim - 1))
         weight = data["weight"] = np.einsum("scc...->s...", channels)
         response = np.einsum("acd,scd...->sa...", [unit_moment(axis) for axis in np.eye(3)], channels)
         data |= {f"response_{letter}": response[:, i] for i, letter in enumerate("xyz")}
-        units = dict.fromkeys(data, "1" if study.job.detector.aperture else "1/sr") | units
-    axes = [axis.sliced(part) for axis, part in zip(study.axes, parts, strict=True)]
+        units = dict.fromkeys(data, "1/sr" if "sr" in units["intensity"] else "1") | units
+    axes = [axis.sliced(part) for axis, part in zip(whole, parts, strict=True)]
     site_axis = Axis("site", np.arange(float(len(labels))), "", labels)
-    signals = Dataset((site_axis, *axes), data, units, study.job.text, study.job.beam.energy / 1e3)
+    dataset = Dataset((site_axis, *axes), data, units, job.text, job.beam.energy / 1e3)
     return Sites(
-        result.edges[index], labels, shares, data["intensity"], data["magnetic"], weight, response, signals
+        result.edges[index], labels, shares, data["intensity"], data["magnetic"], weight, response, dataset
     )
+
+
+def _mean_channels(result: Result, edge: int, parts: tuple[slice, ...]) -> Floats:
+    """[group, c, c, *positions], averaged over the edge's losses by their strength."""
+    strength = np.einsum("lscc->l", result[f"edges/{edge}/weights"][:, 0])
+    shares = strength / strength.sum() if strength.sum() else np.full(len(strength), 1 / len(strength))
+    return np.tensordot(shares, result[f"edges/{edge}/channels"][..., *parts], 1)
+
+
+def _by_label(result: Result, edge: int, values: Floats) -> tuple[tuple[str, ...], Floats]:
+    """Adds up the groups, along the first axis, that differ only in how they are turned."""
+    labels = result[f"edges/{edge}/site_labels"]
+    distinct = tuple(dict.fromkeys(labels))
+    return distinct, np.array([values[labels == label].sum(axis=0) for label in distinct])

@@ -5,23 +5,28 @@ default the world) makes the call and gets the answer, and rank 0 writes the fil
 """
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from mpibloch.analysis.response import in_mrad, need_sites
 from mpibloch.analysis.sites import Sites, site_maps
-from mpibloch.analysis.spectra import Spectra, spectra
-from mpibloch.analysis.sum_rules import SumRules, sum_rules
-from mpibloch.axes import Place
+from mpibloch.analysis.spectra import Spectra
+from mpibloch.analysis.sum_rules.report import SumRules
+from mpibloch.axes import Place, slices
 from mpibloch.errors import InputError
 from mpibloch.plots import check_picture_path
+from mpibloch.plots import spectra as spectrum_figures
 from mpibloch.plots import studies as figures
 from mpibloch.studies.converge import Convergence, find_settings
 from mpibloch.studies.export import Output, exported, one_place
+from mpibloch.studies.fitting.measured import is_pattern, regions_of
 from mpibloch.studies.fitting.report import PatternFit
-from mpibloch.studies.fitting.requests import PatternOptions, fit_pattern, is_pattern, pair_of
-from mpibloch.studies.optimize import rank
+from mpibloch.studies.fitting.requests import PatternOptions, fit_pattern
+from mpibloch.studies.fitting.spectra_fit import SpectraOptions, fit_spectra
+from mpibloch.studies.optimize import Aim, rank
 from mpibloch.studies.ranking import Ranking
 from mpibloch.studies.source import Source, Study, studying
+from mpibloch.studies.spectra import slit_of, spectra, spectrometer_of
 
 File = str | os.PathLike[str]
 
@@ -40,7 +45,10 @@ def sites(
     """The signal of each inequivalent site of an edge, and its response to M along x, y and z."""
     with studying(source, comm) as study:
         file = _claim(study, output, plot, overwrite)
-        found = site_maps(study, edge, at)
+        index = study.edges.index(edge)
+        slices(study.axes, at)  # a mistake in it is refused before the job is computed
+        need_sites(study.job)
+        found = site_maps(study.result, study.job, index, at)
         _finish(study, file, lambda file: file.write(found._dataset.only(data)))
         _finish(study, plot, lambda path: figures.draw_sites(found, study.job, path))
     return found
@@ -54,19 +62,31 @@ def spectrum(
     energies: Sequence[float] | None = None,
     width: float = 2.5,
     step: float = 0.1,
+    dose: float | None = None,
+    background: float = 0.0,
+    resolution: float = 0.0,
+    plural: float = 0.0,
+    low_loss: Any = None,
+    seed: int | None = None,
+    slit: str | None = None,
+    slit_mrad: float | None = None,
     data: str | None = None,
     plot: File | None = None,
     overwrite: bool = False,
     comm: Any = None,
 ) -> Spectra:
-    """The spectrum at every position, from the edges' tables, or else from white lines on a step."""
+    """The spectrum at every position, from the edges' tables, or else from white lines on a step.
+
+    The arguments from `dose` on make it as a spectrometer records it.
+    """
     with studying(source, comm) as study:
         file = _claim(study, output, plot, overwrite)
-        found = spectra(
-            study, one_place(study, at) if file and file.is_one_curve else at, energies, width, step
-        )
+        spectrometer = spectrometer_of(study, dose, background, resolution, plural, low_loss, seed)
+        place = one_place(study, at) if file and file.is_one_curve else at
+        found = spectra(study, place, energies, width, step, spectrometer, slit_of(slit, slit_mrad))
         _finish(study, file, lambda file: file.write(found._dataset.only(data)))
-        _finish(study, plot, lambda path: figures.draw_spectra(found, path))
+        unit = in_mrad(study.job, study.job.detector.positions.unit)
+        _finish(study, plot, lambda path: spectrum_figures.draw_spectra(found, path, unit))
     return found
 
 
@@ -97,13 +117,19 @@ def optimize(
     radii: Sequence[float] | None = None,
     separate: Sequence[str] | None = None,
     count: int = 5,
+    scheme: str | None = None,
+    apertures: Sequence[Sequence[float]] | None = None,
+    mirror_x: float | None = None,
+    snr: float | None = None,
+    robust: bool = False,
     plot: File | None = None,
     comm: Any = None,
 ) -> Ranking:
     """Ranks the job's thicknesses and tilts, and apertures on its map, by signal-to-noise."""
+    aim = Aim(dose, background, asymmetry, radii, separate, count, scheme, apertures, mirror_x, snr, robust)
     with studying(source, comm) as study:
         _claim(study, None, plot, False)
-        found = rank(study, edge, dose, background, asymmetry, radii, separate, count)
+        found = rank(study, edge, aim)
         _finish(study, plot, lambda path: figures.draw_ranking(found, path))
     return found
 
@@ -130,34 +156,42 @@ def fit(
     at: Place | None = None,
     windows: Sequence[float] | None = None,
     equal_exposure: bool = False,
+    aligned: bool = False,
+    low_loss: Any = None,
+    scheme: str | None = None,
+    apertures: Sequence[Sequence[float]] | None = None,
+    mirror_x: float | None = None,
+    conditions: Sequence[Mapping[str, Any]] | None = None,
+    region: Any = None,
     plot: File | None = None,
     processes: int = 1,
     comm: Any = None,
 ) -> PatternFit | SumRules:
-    """Thickness, tilt, centre and scale from a pattern, or m_L/m_S from a pair of spectra.
+    """Thickness, tilt, centre and scale from a pattern, or m_L/m_S from spectra.
 
-    A pattern is a file or a 2D array. Spectra are one or two files, or the arrays (energy, upper, lower).
+    A pattern is a file or a 2D array. Spectra are files, or the arrays (energy, upper, lower);
+    `low_loss` is likewise files, or (energy, counts).
     """
     options = PatternOptions(pixel_mrad, rotation_deg, flip, centre, thickness_nm, tilt_range_mrad)
+    choices = SpectraOptions(
+        at, windows, equal_exposure, aligned, low_loss, scheme, apertures, mirror_x, conditions
+    )
+    regions = regions_of(region)
     with studying(source, comm) as study:
         _claim(study, None, plot, False)
         index = study.edges.index(edge)
         if study.job.detector.kind != "eels":
             raise InputError('fit is for energy-filtered data; for detector.kind = "edx", see alchemi')
-        if is_pattern(measured):
-            if at or windows is not None or equal_exposure:
-                raise InputError("at, windows and equal_exposure are for spectra, and this is a pattern")
-            pattern = fit_pattern(study, measured, index, options, processes, plot is not None)
+        if study.team.from_first(lambda: is_pattern(measured)):
+            if choices.given:
+                raise InputError(f"{choices.given[0]} is for spectra, and this is a pattern")
+            pattern = fit_pattern(study, measured, index, regions, options, processes, plot is not None)
             _finish(study, plot, lambda path: figures.draw_pattern_fit(pattern, path))
             return pattern
         if options.given:
-            raise InputError(
-                f"{options.given[0]} is for a pattern (.tif, .npy or .hspy), and these are spectra"
-            )
-        ratio = sum_rules(
-            study, study.team.from_first(lambda: pair_of(measured)), index, at, windows, equal_exposure
-        )
-        _finish(study, plot, lambda path: figures.draw_sum_rules(ratio, path))
+            raise InputError(f"{options.given[0]} is for a pattern, and these are spectra")
+        ratio = fit_spectra(study, measured, index, regions, choices)
+        _finish(study, plot, lambda path: spectrum_figures.draw_sum_rules(ratio, path))
         return ratio
 
 

@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from mpibloch.cli.study import add_scheme
 from mpibloch.errors import InputError
 from mpibloch.parallel.launch import launched_rank
 
@@ -21,19 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("L3", "L2"),
         help="the numbers, from 0, of the edges for m_L/m_S (default: the first such pair)",
     )
-    parser.add_argument(
-        "--mirror-x",
-        type=float,
-        metavar="X",
-        help="the left-right mirror, in the detector's unit (default: minus tilt.x)",
-    )
+    add_scheme(parser)
     parser.add_argument(
         "--partial", action="store_true", help="accept rows without a mirror image, and leave them NaN"
     )
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from mpibloch.analysis.emcd import check_output, emcd
+    from mpibloch.analysis.emcd import emcd
+    from mpibloch.analysis.emcd_maps import check_output
     from mpibloch.plots import check_picture_path, plot
     from mpibloch.results.result import read_result
 
@@ -49,7 +46,13 @@ def execute(arguments: argparse.Namespace) -> int:
     result = read_result(source)
     try:
         maps = emcd(
-            result, output, edges=arguments.edges, mirror_x=arguments.mirror_x, partial=arguments.partial
+            result,
+            output,
+            edges=arguments.edges,
+            mirror_x=arguments.mirror_x,
+            partial=arguments.partial,
+            scheme=arguments.scheme,
+            apertures=arguments.apertures,
         )
     except InputError as error:
         raise InputError(f"{source}: {error}") from None

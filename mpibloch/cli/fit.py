@@ -16,9 +16,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="MEASURED",
-        help="a pattern (.tif, .npy, .hspy); or the spectra at +y and −y, in one or two files",
+        help="a pattern; or spectra, such as those at +y and −y, in one file or one each",
     )
     study.add_edge(parser)
+    parser.add_argument(
+        "--region",
+        action="append",
+        metavar="COLUMNS,ROWS",
+        help="the pixels of a spectrum image or a scan to sum, as in 10:20,5; once, or for each spectrum",
+    )
     study.add_plot(parser, "the data, the fit and the residual")
     pattern = parser.add_argument_group("a pattern")
     pattern.add_argument("--pixel-mrad", type=float, help="a pixel's size (default: the file's calibration)")
@@ -42,8 +48,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=min(cores, MAX_PROCESSES),
         help="without mpirun (default: %(default)s)",
     )
-    spectra = parser.add_argument_group("a pair of spectra")
+    spectra = parser.add_argument_group("spectra")
     study.add_place(spectra)
+    study.add_scheme(spectra)
+    spectra.add_argument(
+        "--low-loss", nargs="+", type=Path, metavar="FILE", help="remove plural scattering; one, or one each"
+    )
+    spectra.add_argument(
+        "--condition",
+        dest="conditions",
+        action="append",
+        nargs="+",
+        metavar="AXIS=VALUE",
+        help="as --at, for the next pair of spectra, or job=FILE; several conditions separate the sites",
+    )
+    spectra.add_argument("--aligned", action="store_true", help="rely on it, and do not shift the spectra")
     spectra.add_argument(
         "--windows",
         nargs=3,

@@ -22,6 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--separate", nargs=2, metavar=("SITE", "OTHER"), help="seek one site's signal without the other's"
     )
     parser.add_argument("--count", type=int, help="of conditions to list (default: 5)")
+    parser.add_argument("--snr", type=float, help="rank by the dose that gives this signal-to-noise ratio")
+    parser.add_argument(
+        "--robust", action="store_true", help="rank by the worst of ±2 nm and ±0.5 mrad, and not as planned"
+    )
+    study.add_scheme(parser)
     study.add_plot(parser, "the best apertures on the map")
 
 

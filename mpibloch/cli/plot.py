@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from mpibloch.analysis.emcd import holds_maps, read_maps
+    from mpibloch.analysis.emcd_maps import holds_maps, read_maps
     from mpibloch.plots import check_picture_path, plot
     from mpibloch.results.result import Result, read_result, unfinished_note
 

@@ -22,7 +22,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--step", type=float, help="the continuum's height over the white line's (default: 0.1)"
     )
-    study.add_output(parser, "intensity, magnetic, or one site's, such as magnetic_FeT")
+    recorded = parser.add_argument_group("as recorded")
+    recorded.add_argument("--dose", type=float, help="incident electrons: give counts")
+    recorded.add_argument("--background", type=float, help="its counts over the first edge's (default: 0)")
+    recorded.add_argument("--resolution", type=float, metavar="EV", help="at half the height (default: 0)")
+    recorded.add_argument("--plural", type=float, metavar="T/λ", help="add plural scattering by a plasmon")
+    recorded.add_argument("--low-loss", type=Path, metavar="FILE", help="or that of a measured low loss")
+    recorded.add_argument("--seed", type=int, help="add counting noise")
+    recorded.add_argument("--slit", choices=("x", "y"), help="a q–E image along this axis; --at places it")
+    recorded.add_argument("--slit-mrad", type=float, help="its width (default: one pixel)")
+    study.add_output(parser, "counts, intensity, magnetic, or one site's, such as magnetic_FeT")
     study.add_plot(parser, "the spectra where the magnetic signal is clearest")
 
 

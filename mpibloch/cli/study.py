@@ -29,6 +29,27 @@ def add_place(parser: argparse._ActionsContainer) -> None:
     )
 
 
+def add_scheme(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--scheme", help="updown, leftright, double or reversed (default: by the signal's symmetry)"
+    )
+    parser.add_argument(
+        "--aperture",
+        dest="apertures",
+        action="append",
+        nargs=2,
+        type=float,
+        metavar=("X", "Y"),
+        help="in the place of a scheme, once for each aperture; in the detector's unit",
+    )
+    parser.add_argument(
+        "--mirror-x",
+        type=float,
+        metavar="X",
+        help="the left-right mirror, in the detector's unit (default: minus tilt.x)",
+    )
+
+
 def add_plot(parser: argparse.ArgumentParser, shown: str) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help=f"draw {shown} (.png, .pdf or .svg)")
 
@@ -52,7 +73,9 @@ def call(name: str, arguments: argparse.Namespace, report: Callable[[Any], str] 
     given = {key: value for key, value in vars(arguments).items() if value is not None and key != "command"}
     source = Overridden(given.pop("source"), given.pop("overrides"))
     if "at" in given:
-        given["at"] = _place(given["at"])
+        given["at"] = _place("--at", given["at"])
+    if "conditions" in given:
+        given["conditions"] = [_place("--condition", words) for words in given["conditions"]]
     comm = world()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
@@ -63,13 +86,13 @@ def call(name: str, arguments: argparse.Namespace, report: Callable[[Any], str] 
     return found
 
 
-def _place(words: list[str]) -> dict[str, str]:
+def _place(flag: str, words: list[str]) -> dict[str, str]:
     place: dict[str, str] = {}
     for word in words:
         name, _, value = (part.strip() for part in word.partition("="))
         if not name or not value or name in place:
             raise InputError(
-                f"--at {word[:40]}: expected AXIS=VALUE, such as thickness=20, once for each axis"
+                f"{flag} {word[:40]}: expected AXIS=VALUE, such as thickness=20, once for each axis"
             )
         place[name] = value
     return place

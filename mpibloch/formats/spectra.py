@@ -1,73 +1,116 @@
-"""Measured spectra, from EMSA/MAS files or from columns."""
+"""Measured spectra, from EMSA/MAS files, columns, or a microscope's own files."""
 
-import re
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
-from mpibloch.formats.line_shapes import energy_unit
-from mpibloch.formats.tables import MAX_BYTES, read_table
+from mpibloch.formats.measured.columns import read_columns
+from mpibloch.formats.measured.emsa import is_emsa, read_emsa
+from mpibloch.formats.measured.files import is_binary, recordings
+from mpibloch.formats.measured.recording import Acquisition, Recording, Region
+from mpibloch.formats.tables import MAX_BYTES
 from mpibloch.formats.text import read_text
 
-Curve = tuple[Floats, Floats]  # losses in eV, and values
+MIN_CHANNELS, MAX_CHANNELS = 20, 2_000_000
+MAX_LISTED = 8  # spectra in a file that are taken one by one, and not as a spectrum image
 
 
-def read_pair(paths: list[Path]) -> tuple[Curve, Curve]:
-    """Two files of one spectrum each, or one with the columns energy, upper and lower."""
-    curves = [curve for path in paths for curve in _curves(path, 3 - len(paths))]
-    return curves[0], curves[1]
+@dataclass(frozen=True, eq=False)
+class MeasuredSpectrum:
+    energy: Floats  # rising, in eV
+    counts: Floats
+    name: str  # for messages
+    role: str = ""  # that its column's name gives it
+    acquisition: Acquisition = Acquisition()
+
+    @classmethod
+    def checked(
+        cls, energy: Floats, counts: Floats, name: object, role: str = "", settings: Acquisition | None = None
+    ) -> "MeasuredSpectrum":
+        if not MIN_CHANNELS <= len(energy) <= MAX_CHANNELS:
+            raise InputError(f"{name}: expected a spectrum of {MIN_CHANNELS} to {MAX_CHANNELS:,} channels")
+        if energy[0] > energy[-1]:
+            energy, counts = energy[::-1], counts[::-1]
+        if not np.isfinite([energy, counts]).all():
+            raise InputError(f"{name}: the spectrum has values that are not numbers")
+        if not (np.diff(energy) > 0).all():
+            raise InputError(f"{name}: expected a spectrum with its energies in order, in the first column")
+        return cls(energy, counts, str(name), role, settings or Acquisition())
+
+    @property
+    def width(self) -> float:
+        """Of a channel."""
+        return float(self.energy[-1] - self.energy[0]) / (len(self.energy) - 1)
 
 
-def rising(name: object, energy: Floats, values: Floats) -> Curve:
-    if energy[0] > energy[-1]:
-        energy, values = energy[::-1], values[::-1]
-    if len(energy) < 20 or not (np.diff(energy) > 0).all() or not np.isfinite([energy, values]).all():
-        raise InputError(f"{name}: expected a spectrum of 20 or more channels, with its energies in order")
-    return energy, values
+def holds_spectra(path: Path) -> bool:
+    if not is_binary(path):
+        return True
+    with recordings(path) as found:
+        return any(one.energy_axis is not None or len(one.long_axes) == 1 for one in found)
 
 
-def _curves(path: Path, count: int) -> list[Curve]:
+def read_spectra(
+    path: Path, loss: float, regions: Sequence[Region] = (), apart: bool = False
+) -> list[MeasuredSpectrum]:
+    """One for each column of a table, or for each region of a spectrum image.
+
+    `loss` picks among several recordings, as DualEELS makes them. Without regions a spectrum image is summed,
+    unless it lists a few spectra and these are wanted `apart`. A file without pixels ignores the regions.
+    """
+    if is_binary(path):
+        with recordings(path) as found:
+            recording = _holding(found, loss)
+            energy, spectra = _spectra(path, recording, regions, apart)
+        return [MeasuredSpectrum.checked(energy, one, path, "", recording.acquisition) for one in spectra]
     text = read_text(path, MAX_BYTES)
-    if re.search(r"^\s*#\s*(FORMAT\s*:\s*EMSA|SPECTRUM\s*:)", text, re.IGNORECASE | re.MULTILINE):
-        if count > 1:
-            raise InputError(f"{path}: this is one spectrum; give the upper and the lower aperture's")
-        return [rising(path, *_emsa(path, text))]
-    table = read_table(path)
-    if table.width != count + 1:
-        wanted = "energy and counts, when two files are given" if count == 1 else "energy, upper and lower"
-        raise InputError(f"{path}: it has {table.width} columns; expected {wanted}")
-    energy = table.column(0) * energy_unit(table.names[0] if table.names else "")
-    return [rising(path, energy, table.column(index + 1)) for index in range(count)]
+    if is_emsa(text):
+        energy, counts, acquisition = read_emsa(path, text)
+        return [MeasuredSpectrum.checked(energy, counts, path, "", acquisition)]
+    energy, columns = read_columns(path)
+    return [MeasuredSpectrum.checked(energy, counts, path, role) for role, counts in columns]
 
 
-def _emsa(path: Path, text: str) -> Curve:
-    head, *body = re.split(r"^\s*#\s*SPECTRUM\b.*$", text, maxsplit=1, flags=re.IGNORECASE | re.MULTILINE)
-    keys = {
-        key.upper(): value.strip()
-        for key, value in re.findall(r"^\s*#\s*(\w+)[^:\n]*:(.*)$", head, re.MULTILINE)
-    }
+def has_pixels(path: Path, loss: float) -> bool:
+    if not is_binary(path):
+        return False
+    with recordings(path) as found:
+        return len(_holding(found, loss).long_axes) > 1
 
-    def number(word: str, place: str) -> float:
-        try:
-            return float(word.replace(",", ".").replace(" ", ""))
-        except ValueError:
-            raise InputError(
-                f"{path}: {place} is {repr(word[:40]) + ', not a number' if word else 'missing'}"
-            ) from None
 
-    data = re.split(r"^\s*#", "".join(body), maxsplit=1, flags=re.MULTILINE)[0]
-    # Some programs write decimal commas, and then a blank after each comma that parts two numbers.
-    decimal_commas = "." not in data and "," in keys.get("XPERCHAN", "") + keys.get("OFFSET", "")
-    words = re.split(r",?(?:[\s;]+|$)" if decimal_commas else r"[\s,;]+", data)
-    numbers = np.array([number(word, "a value") for word in words if word])
-    is_xy = keys.get("DATATYPE", "Y").upper() == "XY"
-    points = number(keys.get("NPOINTS", ""), "#NPOINTS")
-    if len(numbers) != points * (1 + is_xy) or not points:
-        raise InputError(f"{path}: #NPOINTS is {points:g}, and the file holds {len(numbers) / (1 + is_xy):g}")
-    unit = energy_unit(keys.get("XUNITS", ""))
-    if is_xy:
-        return unit * numbers[::2], numbers[1::2]
-    offset, step = (number(keys.get(key, ""), f"#{key}") for key in ("OFFSET", "XPERCHAN"))
-    return unit * (offset + step * np.arange(len(numbers), dtype=np.float64)), numbers
+def _energies(recording: Recording) -> Floats:
+    axis = recording.energy_axis
+    assert axis is not None
+    return recording.scales[axis].energies(recording.shape[axis])
+
+
+def _holding(found: list[Recording], loss: float) -> Recording:
+    spectra = [one for one in found if one.energy_axis is not None]
+    if not spectra:
+        raise InputError("it has no axis of energy loss in eV; give one pattern at a time, or spectra")
+    if len(spectra) > 1:
+        spectra = [one for one in spectra if _energies(one).min() <= loss <= _energies(one).max()]
+    if len(spectra) != 1:
+        raise InputError(f"expected one recording that reaches {loss:g} eV, and it holds {len(spectra)}")
+    return spectra[0]
+
+
+def _spectra(
+    path: Path, recording: Recording, regions: Sequence[Region], apart: bool
+) -> tuple[Floats, list[Floats]]:
+    kept = [axis for axis in recording.long_axes if axis == recording.energy_axis]
+    pixels = [recording.shape[axis] for axis in recording.long_axes if axis not in kept]
+    chosen: Sequence[Region | None] = regions if regions and pixels else [None]
+    if pixels and not regions:
+        if apart and len(pixels) == 1 and pixels[0] <= MAX_LISTED:
+            chosen = [Region.of(index) for index in range(pixels[0])]
+        else:
+            count = math.prod(pixels)
+            warnings.warn(f"{path}: its {count:,} spectra are summed; --region picks some", stacklevel=1)
+    return _energies(recording), [recording.summed(kept, region) for region in chosen]

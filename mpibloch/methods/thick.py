@@ -23,7 +23,7 @@ def is_thick(thickness: Floats) -> np.ndarray:
 class ThinAndThick:
     def __init__(self, thickness: Floats, accuracy: float) -> None:
         """`accuracy` is that of the thick foils, if there are thin ones too. Zero keeps every wave."""
-        self._keeps_all = ~is_thick(thickness) | (not accuracy)
+        self._keeps_all = ~is_thick(thickness) | (not accuracy) | is_thick(thickness).all()
         self._all_waves, self._bands = DepthIntegral(thickness[self._keeps_all]), []
         bands = np.searchsorted(THICK * BAND_RATIO ** np.arange(1, LAST_BAND + 1), thickness, "right")
         for band in np.unique(bands[~self._keeps_all]).tolist():

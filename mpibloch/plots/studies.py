@@ -1,4 +1,4 @@
-"""The pictures of `sites`, `spectrum`, `optimize` and `fit`."""
+"""The pictures of `sites`, `optimize` and the fit of a pattern."""
 
 import os
 from dataclasses import replace
@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from mpibloch.analysis.merit import COUNTS, OTHER, SIGNAL
+from mpibloch.analysis.response import in_mrad
 from mpibloch.analysis.sites import Sites, most_telling
-from mpibloch.analysis.spectra import Spectra
-from mpibloch.analysis.sum_rules import SumRules
+from mpibloch.analysis.uncertainty import with_error
 from mpibloch.arrays import Floats
-from mpibloch.axes import Axis, peak
-from mpibloch.bloch.geometry import Geometry
+from mpibloch.axes import Axis, is_plane
 from mpibloch.job.model import Job, Plane
 from mpibloch.plots import panels
 from mpibloch.plots.style import COLOURS, colour_bar, colour_scale, picture
-from mpibloch.studies.fitting.report import PatternFit, with_error
+from mpibloch.studies.fitting.report import PatternFit
 from mpibloch.studies.ranking import Ranking
 
 File = str | os.PathLike[str]
@@ -24,12 +23,12 @@ MAX_SITES = 8
 
 
 def draw_sites(sites: Sites, job: Job, path: File) -> None:
-    """Maps over the detector or the tilts, or else curves, through the place of the clearest signal."""
+    """Maps over a plane of positions, or else curves, through the place of the clearest signal."""
     axes = sites._dataset.axes[1:]
     sizes = [axis.values.size for axis in axes]
-    drawn = next(
-        (pair for pair in ([3, 4], [1, 2]) if min(sizes[i] for i in pair) > 2), [int(np.argmax(sizes))]
-    )
+    names = [axis.name for axis in axes]
+    planes = [[i, i + 1] for i in reversed(range(len(axes) - 1)) if is_plane(names[i + 1], names[i])]
+    drawn = next((pair for pair in planes if min(sizes[i] for i in pair) > 2), [int(np.argmax(sizes))])
     place = list(most_telling(sites.intensity.sum(axis=0), sites.magnetic.sum(axis=0)))
     where = ", ".join(axes[i].text(part.start) for i, part in enumerate(place) if i not in drawn)
     here = (slice(MAX_SITES), *(slice(None) if i in drawn else part.start for i, part in enumerate(place)))
@@ -49,7 +48,7 @@ def draw_sites(sites: Sites, job: Job, path: File) -> None:
         grid = figure.subplots(rows, len(columns), squeeze=False, sharex=True, sharey=len(drawn) == 2)
         for number, ((name, values), column) in enumerate(zip(columns.items(), grid.T, strict=True)):
             if len(drawn) == 1:
-                _curves(column[0], axes[drawn[0]], dict(zip(labels, values[here], strict=True)), name)
+                draw_curves(column[0], axes[drawn[0]], dict(zip(labels, values[here], strict=True)), name)
                 continue
             alike = [v[here] for v in [*columns.values()][2:]] if number >= 2 else [values[here]]
             colours = colour_scale("signed" if number else "linear", alike)
@@ -57,41 +56,18 @@ def draw_sites(sites: Sites, job: Job, path: File) -> None:
                 image = _map(panel, axes[drawn[1]], axes[drawn[0]], plane, colours)
                 panel.set_title(label)
                 panel.label_outer()
-            if drawn == [3, 4]:
-                tilt = [axes[i].values[place[i]][0] for i in (2, 1)]
+            if names[drawn[0]] == "y":
+                tilt = [axes[i].values[place[i]][0] for i in map(names.index, ("tilt_x", "tilt_y"))]
                 for panel in column:
                     panels.label_spots(panel, _spots(job, tilt), on_dark=not number)
             colour_bar(figure, image, column, name, location="bottom", aspect=14)
-
-
-def draw_spectra(spectra: Spectra, path: File) -> None:
-    axes, units = spectra._dataset.axes, spectra._dataset.units["intensity"]
-    place = most_telling(spectra.intensity.sum(axis=-1), np.abs(spectra.magnetic).sum(axis=-1))
-    with picture(path, 6.2, 5.4) as figure:
-        figure.suptitle(", ".join(axis.text(part.start) for axis, part in zip(axes, place, strict=False)))
-        top, bottom = figure.subplots(2, sharex=True)
-        for panel, name, parts in (
-            (top, "intensity", spectra.site_intensity),
-            (bottom, "magnetic part", spectra.site_magnetic),
-        ):
-            curves = parts[:, *place].reshape(len(parts), -1)
-            if len(parts) > 1:
-                panel.plot(spectra.energy, curves.sum(axis=0), color="black", label="total")
-            _curves(
-                panel,
-                axes[-1],
-                dict(zip(spectra.labels[:MAX_SITES], curves, strict=False)),
-                f"{name}\n({units})",
-            )
-        top.set_xlabel("")
-        bottom.set_xlabel("energy loss (eV)")
 
 
 def draw_ranking(ranking: Ranking, path: File) -> None:
     from matplotlib.patches import Circle
 
     job, best, parts = ranking._job, ranking.conditions[0], ranking._maps
-    plane, geometry = job.detector.positions, Geometry.of(job)
+    plane = job.detector.positions
     x, y = Axis("x", plane.x, plane.unit), Axis("y", plane.y, plane.unit)
     kind = "magnetic" if ranking.paired else "part of"
     names = [f"{site} {kind}" if ranking.paired else f"{kind} {site}" for site in ranking.sites] or [kind]
@@ -110,22 +86,21 @@ def draw_ranking(ranking: Ranking, path: File) -> None:
     with picture(path, 3.3 * (len(views) + has_profile), 4.2, 130) as figure:
         tilt = "tilt ({:.4g}, {:.4g}) ".format(*best.tilt) + job.beam.tilt.unit
         figure.suptitle(
-            f"{ranking.edge}: SNR {best.snr:.3g} at {best.thickness_nm:.4g} nm, {tilt}, "
+            f"{ranking.edge}, {ranking._title}\nSNR {best.snr:.3g} at {best.thickness_nm:.4g} nm, {tilt}, "
             f"radius {best.radius_mrad:.3g} mrad"
         )
         row = figure.subplots(1, len(views) + has_profile)
-        radius = best.radius_mrad * geometry.scale("mrad") / geometry.scale(plane.unit)
+        radius = best.radius_mrad / in_mrad(job, plane.unit)
         for number, (panel, (name, values, colours)) in enumerate(zip(row, views, strict=False)):
             image = _map(panel, x, y, values, colours)
             panels.label_spots(panel, _spots(job, best.tilt), on_dark=not number or not ranking.paired)
-            for sign in (1, -1)[: 1 + ranking.paired]:
-                centre = best.position[0], sign * best.position[1]
+            for centre in best.apertures:
                 panel.add_patch(
                     Circle(centre, radius, fill=False, lw=1.5, color="black" if number else "#56E9B4")
                 )
             colour_bar(figure, image, panel, name.replace("$", r"\$"), location="bottom", aspect=16)
         if has_profile:
-            _curves(row[-1], thickness, {"": ranking._best_by_thickness}, "best SNR")
+            draw_curves(row[-1], thickness, {"": ranking._best_by_thickness}, "best SNR")
             row[-1].set_box_aspect(1)
 
 
@@ -148,30 +123,12 @@ def draw_pattern_fit(fit: PatternFit, path: File) -> None:
             colour_bar(figure, image, panel, label, location="bottom", aspect=18)
 
 
-def draw_sum_rules(rules: SumRules, path: File) -> None:
-    axis, inside = Axis("energy loss", rules.energy, "eV"), np.digitize(rules.energy, rules.windows) % 3 > 0
-    height = rules.n[peak(np.where(inside, rules.n, 0))][0]
-    with picture(path, 6.2, 5.4) as figure:
-        figure.suptitle(f"$m_L/m_S$ = {with_error(rules.ml_ms, rules.error)}", parse_math=True)
-        top, bottom = figure.subplots(2, sharex=True)
-        _curves(
-            top,
-            axis,
-            dict(zip(("upper aperture", "lower aperture"), rules._spectra, strict=True)),
-            "measured, without background",
-        )
-        integral = np.cumsum(rules.m * inside * np.gradient(rules.energy)) / height
-        _curves(bottom, axis, {"M": rules.m / height, "its integral (eV)": integral}, "M over the peak of N")
-        top.set_xlabel("")
-        for panel in top, bottom:
-            for bound in rules.windows:
-                panel.axvline(bound, color=COLOURS[-1], lw=0.7, ls=":")
-
-
-def _curves(panel: Any, axis: Axis, curves: dict[str, Floats], name: str) -> None:
+def draw_curves(panel: Any, axis: Axis, curves: dict[str, Floats], name: str) -> None:
     order = np.argsort(axis.values)
     for label, values in curves.items():
-        panel.plot(axis.values[order], values[order], marker="o" * (len(order) < 30), ms=3, label=label)
+        panel.plot(
+            axis.values[order], values[order], marker="o" if len(order) < 30 else "", ms=3, label=label
+        )
     if len(curves) > 1:
         panel.legend()
     panel.axhline(0, color=COLOURS[-1], lw=0.5, zorder=0)

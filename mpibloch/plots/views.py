@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpibloch.analysis.emcd import EmcdMaps
+from mpibloch.analysis.emcd_maps import EmcdMaps
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, is_plane, named
 from mpibloch.errors import InputError
@@ -27,6 +27,12 @@ _EMCD = {
     "leftright_magnetic": "left-right, magnetic part (%)",
     "double": "double difference (%)",
     "double_magnetic": "double, magnetic part (%)",
+    "leftright_nonmagnetic": "left-right, non-magnetic (%)",
+    "double_nonmagnetic": "double, non-magnetic (%)",
+    "reversed": "on reversing the magnetisation (%)",
+    "apertures": "difference of the apertures (%)",
+    "apertures_magnetic": "apertures, magnetic part (%)",
+    "apertures_nonmagnetic": "apertures, non-magnetic (%)",
     "ml_ms": "$m_L/m_S$",
 }
 QUANTITIES = ("intensity", "magnetic", "relative", *_EMCD)
@@ -86,9 +92,9 @@ def quantities(source: Source, names: Sequence[str], drawn: tuple[str, ...]) -> 
 
 def _emcd_quantities(maps: EmcdMaps, names: Sequence[str]) -> dict[str, Quantity]:
     """m_L/m_S has no edge of its own: it stands under L3, and that of the magnetic part under L2."""
-    usual = ["updown", "updown_magnetic", "updown_nonmagnetic"] + (["ml_ms"] if maps.edge_pair else [])
+    usual = [maps.scheme + part for part in ("", "_magnetic", "_nonmagnetic")] + ["ml_ms"]
     found = {}
-    for name in filter(_EMCD.__contains__, names or usual):
+    for name in (name for name in names or usual if name in _EMCD and name in maps):
         if name != "ml_ms":
             found[name] = Quantity(_EMCD[name], "signed", (100 * maps[name]).round(_DIGITS))
         elif maps.edge_pair:

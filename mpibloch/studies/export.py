@@ -7,7 +7,6 @@ from pathlib import Path
 import h5py
 
 from mpibloch.analysis.sites import most_telling
-from mpibloch.analysis.spectra import spectra
 from mpibloch.axes import Dataset, Place
 from mpibloch.errors import InputError
 from mpibloch.formats import exports as export_formats
@@ -15,6 +14,7 @@ from mpibloch.formats.hdf5 import read_hdf5
 from mpibloch.formats.outputs import check_folder, drafted
 from mpibloch.results.result import dataset_of
 from mpibloch.studies.source import Study
+from mpibloch.studies.spectra import spectra
 
 WRITERS = {
     ".hspy": export_formats.write_hspy,
@@ -66,7 +66,7 @@ class Output:
 
 def exported(study: Study, output: Output, data: str | None, at: Place | None) -> Dataset:
     """For .msa it is a spectrum, unless `data` asks for a curve along another axis."""
-    if output.is_one_curve and data is None and all(edge.model == "dipole" for edge in study.job.edges):
+    if output.is_one_curve and data is None and all(edge.model != "atomic" for edge in study.job.edges):
         return spectra(study, one_place(study, at))._dataset
     return dataset_of(study.result, at).only(data)
 

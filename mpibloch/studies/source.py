@@ -19,7 +19,7 @@ from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
 from mpibloch.parallel.launch import one_thread, world
 from mpibloch.parallel.team import Team
-from mpibloch.results.result import Result, job_of, read_result, unfinished_note
+from mpibloch.results.result import Result, axes_of, job_of, read_result, unfinished_note
 from mpibloch.running.runner import Options, run_job
 
 
@@ -58,6 +58,8 @@ class Study:
     @property
     def axes(self) -> tuple[Axis, ...]:
         """Those of the result, without the edges."""
+        if self.stored is not None:
+            return axes_of(self.stored)[1:]
         tilt, detector = self.job.beam.tilt, self.job.detector.positions
         return (
             Axis("thickness", (self.job.sample.thickness / 10).round(12), "nm"),

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import mpibloch
-from mpibloch.analysis.emcd import emcd, read_maps
+from mpibloch.analysis.emcd import emcd
+from mpibloch.analysis.emcd_maps import read_maps
 from mpibloch.cli.main import main
 from mpibloch.errors import InputError
 from mpibloch.paper.cases import case_job

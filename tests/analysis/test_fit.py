@@ -6,10 +6,10 @@ import tifffile
 from small_jobs import IRON, SKEWED, axis, changed
 
 import mpibloch
-from mpibloch.bloch.geometry import Geometry
+from mpibloch.analysis.response import beam_scales
 from mpibloch.cli.main import main
 from mpibloch.formats.images import read_pattern
-from mpibloch.formats.spectra import read_pair
+from mpibloch.formats.spectra import read_spectra
 from mpibloch.job.reader import read_job
 from mpibloch.studies.fitting.pattern import Pattern
 
@@ -64,10 +64,10 @@ def test_the_calibration_is_read_from_what_hyperspy_writes(tmp_path, suffix, uni
         str(tmp_path / f"a{suffix}"),
         signal | {"attributes": {"_lazy": False}, "package_info": {"name": "", "version": ""}},
     )
-    found, (x, y) = read_pattern(tmp_path / f"a{suffix}")
-    geometry = Geometry.of(read_job(IRON))
-    assert np.array_equal(found, image) and x.offset == -2
-    assert [x.mrad(geometry), y.mrad(geometry)] == pytest.approx([0.5 * mrad, 0.25 * mrad], rel=1e-4)
+    found, scales = read_pattern(tmp_path / f"a{suffix}"), beam_scales(read_job(IRON))
+    x, y = found.scales
+    assert np.array_equal(found.values, image) and x.offset == -2
+    assert [x.mrad(*scales), y.mrad(*scales)] == pytest.approx([0.5 * mrad, 0.25 * mrad], rel=1e-4)
 
 
 def test_binning_keeps_the_place_of_a_spot():
@@ -152,8 +152,8 @@ LISTED = "\n".join(", ".join(map(str, row)) + "," for row in VALUES.reshape(-1, 
 )
 def test_spectrum_files_as_programs_write_them(tmp_path, content):
     (tmp_path / "a.msa").write_text(content)
-    for energy, values in read_pair([tmp_path / "a.msa"] * 2):
-        assert energy == pytest.approx(ENERGY) and values == pytest.approx(VALUES)
+    (found,) = read_spectra(tmp_path / "a.msa", 708)
+    assert found.energy == pytest.approx(ENERGY) and found.counts == pytest.approx(VALUES)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import mpibloch
-from mpibloch.analysis.emcd import read_maps
+from mpibloch.analysis.emcd_maps import read_maps
 from mpibloch.cli.main import main
 
 FOLDER = Path(__file__).parent

@@ -1,10 +1,10 @@
 """What the fit of a pattern finds."""
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from mpibloch.analysis.uncertainty import with_error
 from mpibloch.arrays import Floats
 
 
@@ -41,12 +41,3 @@ class PatternFit:
             f"misfit      {self.misfit:.1%} beyond the counting noise",
             *self.notes,
         ])  # fmt: skip
-
-
-def with_error(value: float, error: float) -> str:
-    if not 0 < error < math.inf:
-        return f"{value:.4g}"
-    decimals = 1 - math.floor(math.log10(error))
-    if not -3 < decimals < 8:
-        return f"{value:.5g} ± {error:.2g}"
-    return " ± ".join(f"{round(number, decimals) + 0.0:.{max(decimals, 0)}f}" for number in (value, error))

@@ -1,25 +1,24 @@
-"""From what the user gives to `fit`, to checked data."""
+"""`fit` for a pattern: from the user's choices to the search."""
 
 import math
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mpibloch.analysis.response import beam_scales
 from mpibloch.arrays import Floats
-from mpibloch.bloch.geometry import Geometry
 from mpibloch.engine.probes import Mapper
 from mpibloch.errors import InputError
-from mpibloch.formats.images import SUFFIXES, as_image, read_pattern
-from mpibloch.formats.spectra import Curve, read_pair, rising
+from mpibloch.formats.images import MeasuredImage, as_image, read_pattern
+from mpibloch.formats.measured.recording import Region
 from mpibloch.job import values
 from mpibloch.job.model import Job
 from mpibloch.parallel.pool import process_pool
 from mpibloch.parallel.team import Team
+from mpibloch.studies.fitting.measured import compare_settings, paths_of
 from mpibloch.studies.fitting.pattern import Pattern
 from mpibloch.studies.fitting.pattern_fit import Search, spot_width
 from mpibloch.studies.fitting.report import PatternFit
@@ -43,24 +42,14 @@ class PatternOptions:
         return [name for name, value in vars(self).items() if value is not None and np.any(value)]
 
 
-def is_pattern(measured: Any) -> bool:
-    if paths := _paths(measured):
-        if len(paths) > 1 and any(path.suffix.lower() in SUFFIXES for path in paths):
-            raise InputError("give one pattern at a time; a pair of spectra comes as .msa or as columns")
-        return paths[0].suffix.lower() in SUFFIXES
-    return 3 not in _array(measured).shape
-
-
-def pair_of(measured: Any) -> tuple[Curve, Curve]:
-    if paths := _paths(measured):
-        return read_pair(paths)
-    array = _array(measured).astype(float)
-    energy, upper, lower = array if len(array) == 3 else array.T
-    return rising("measured", energy, upper), rising("measured", energy, lower)
-
-
 def fit_pattern(
-    study: Study, measured: Any, edge: int, options: PatternOptions, processes: int, drawn: bool
+    study: Study,
+    measured: Any,
+    edge: int,
+    regions: Sequence[Region],
+    options: PatternOptions,
+    processes: int,
+    drawn: bool,
 ) -> PatternFit:
     job = replace(study.job, edges=(study.job.edges[edge],))
     thickness = THICKNESS_NM if options.thickness_nm is None else _pair("thickness_nm", options.thickness_nm)
@@ -68,7 +57,7 @@ def fit_pattern(
     reach = TILT_RANGE_MRAD if options.tilt_range_mrad is None else options.tilt_range_mrad
     reach = positive("tilt_range_mrad", reach, MAX_TILT_RANGE_MRAD, zero=True)
     rotation = math.radians(_pair("rotation_deg", [options.rotation_deg, 0])[0])
-    pattern, centre = study.team.from_first(lambda: _pattern(job, measured, options, rotation))
+    pattern, centre = study.team.from_first(lambda: _pattern(job, measured, regions, options, rotation))
     with _workers(study.team, math.ceil(positive("processes", processes, 256))) as (mapper, count):
         return Search(job, pattern, centre, (low, high), reach, mapper, count).fit(
             rotation, options.flip, drawn
@@ -76,19 +65,25 @@ def fit_pattern(
 
 
 def _pattern(
-    job: Job, measured: Any, options: PatternOptions, rotation: float
+    job: Job, measured: Any, regions: Sequence[Region], options: PatternOptions, rotation: float
 ) -> tuple[Pattern, Floats | None]:
-    paths = _paths(measured)
-    image, scales = read_pattern(paths[0]) if paths else (as_image(measured), None)
-    steps = np.array([scale.mrad(Geometry.of(job)) for scale in scales or ()], float)
-    calibrated = scales is not None and np.isfinite(steps).all()
+    paths = paths_of(measured)
+    if len(regions) > len(paths):
+        raise InputError("region: a pattern is the sum over one region of a file")
+    read = read_pattern(paths[0], *regions) if paths else MeasuredImage(as_image(measured))
+    compare_settings(job, paths[0] if paths else "", read.acquisition, has_aperture=False)
+    image, scales = read.values, read.scales
+    steps = np.array([scale.mrad(*beam_scales(job)) for scale in scales], float)
+    calibrated = np.isfinite(steps).all()
     if options.pixel_mrad is not None:
         steps = positive("pixel_mrad", options.pixel_mrad, 100) * (
             np.sign(steps) if calibrated else np.ones(2)
         )
     elif not calibrated:
         found = (
-            f"is calibrated in {scales[0].unit[:20]!r}, which is no angle" if scales else "has no calibration"
+            f"is calibrated in {scales[0].unit[:20]!r}, which is no angle"
+            if scales[0].unit
+            else "has no calibration"
         )
         raise InputError(f"{paths[0] if paths else 'the pattern'} {found}; give --pixel-mrad")
     pattern = Pattern.of(image, steps, rotation, options.flip, spot_width(job))
@@ -97,7 +92,7 @@ def _pattern(
     centre = None
     if options.centre is not None:
         centre = _pair("centre", options.centre)
-    elif scales and calibrated and (scales[0].offset or scales[1].offset):
+    elif calibrated and (scales[0].offset or scales[1].offset):
         centre = np.array([-scale.offset / scale.step for scale in scales])
     return pattern, None if centre is None else pattern.to_mrad @ centre
 
@@ -109,25 +104,6 @@ def _workers(team: Team, processes: int) -> Iterator[tuple[Mapper, int]]:
         return
     with process_pool(processes) as pool:
         yield (lambda function, items: list(pool.map(function, items))), processes
-
-
-def _paths(measured: Any) -> list[Path]:
-    items = measured if isinstance(measured, list | tuple) else [measured]
-    if not items or not all(isinstance(item, str | os.PathLike) for item in items):
-        return []
-    if len(items) > 2:
-        raise InputError(f"give one pattern or two spectra, not {len(items)} files")
-    return [Path(item).expanduser() for item in items]
-
-
-def _array(measured: Any) -> np.ndarray:
-    try:
-        array = np.squeeze(measured)
-    except ValueError:
-        array = np.empty(0)
-    if array.ndim != 2 or array.dtype.kind not in "fiu":
-        raise InputError("measured: expected files, an image, or the three arrays energy, upper and lower")
-    return array
 
 
 def _pair(name: str, given: Any) -> Floats:

@@ -1,0 +1,98 @@
+"""What `emcd` makes, and its file. docs/analysis.md gives the layout."""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpibloch.arrays import Floats
+from mpibloch.errors import InputError
+from mpibloch.formats.hdf5 import axis_names, calibrate, new_hdf5, read_hdf5, read_values, write_axes
+from mpibloch.formats.outputs import check_folder, drafted
+from mpibloch.results.result import axes_of
+from mpibloch.version import VERSION
+
+KIND, FORMAT_VERSION = "emcd", 1
+RATIOS = ("ml_ms", "ml_ms_magnetic")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EmcdMaps:
+    """`maps["leftright"]` gives any dataset of the file."""
+
+    _datasets: dict[str, Any]
+    _units: dict[str, str]  # of the axes, in their order
+    edge_pair: tuple[int, ...]  # the L3 and L2 edges of the sum rule, if there are such
+    unfinished_note: str | None
+    notes: tuple[str, ...] = ()  # what could not be made, and why
+    scheme: str = "updown"  # the difference that the sum rule takes
+
+    def __getitem__(self, name: str) -> Any:
+        return self._datasets[name.lstrip("/")]
+
+    def __contains__(self, name: str) -> bool:
+        return name.lstrip("/") in self._datasets
+
+    def units(self, axis: str) -> str:
+        return self._units[axis]
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        return tuple(self._units)
+
+    @property
+    def updown(self) -> Floats:
+        return np.asarray(self["updown"])
+
+    @property
+    def ml_ms(self) -> Floats:
+        return np.asarray(self["ml_ms"])
+
+    @property
+    def edges(self) -> tuple[str, ...]:
+        return tuple(self["axes/edge_names"])
+
+    @property
+    def job(self) -> dict[str, Any]:
+        return tomllib.loads(self["job"])
+
+
+def holds_maps(path: Path) -> bool:
+    try:
+        with read_hdf5(path, is_input=False) as file:
+            return str(file.attrs.get("kind")) == KIND
+    except InputError:
+        return False
+
+
+def check_output(path: Path) -> None:
+    check_folder(path)
+    if path.exists() and path.stat().st_size and not holds_maps(path):
+        raise InputError(f"{path}: it exists and is not an earlier output of emcd; choose another name")
+
+
+def write_maps(maps: EmcdMaps, path: Path) -> None:
+    with drafted(path) as stream, new_hdf5(stream) as file:
+        file.attrs.update(kind=KIND, format_version=FORMAT_VERSION, version=VERSION, scheme=maps.scheme)
+        file.attrs.update(complete=not maps.unfinished_note, note=maps.unfinished_note or "")
+        write_axes(file, axes_of(maps))
+        file["edge_pair"] = np.array(maps.edge_pair, np.int64)
+        for name, values in maps._datasets.items():
+            if name not in file:
+                file[name] = values
+                if np.ndim(values) > 1:
+                    calibrate(file[name], maps.axis_names[-np.ndim(values) :], "1")
+        file["mirror_x"].attrs["units"] = maps.units("x")
+
+
+def read_maps(path: Path) -> EmcdMaps:
+    with read_hdf5(path) as file:
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{path}: format version {version} is from a newer mpibloch; upgrade to read it")
+        names = [*(name for name in file if name != "axes"), *(f"axes/{name}" for name in file["axes"])]
+        datasets = {name: read_values(file[name]) for name in names}
+        units = {name: file[f"axes/{name}"].attrs["units"] for name in axis_names(file["updown"])}
+        pair, note = tuple(datasets.pop("edge_pair").tolist()), file.attrs["note"] or None
+        return EmcdMaps(datasets, units, pair, note, scheme=str(file.attrs.get("scheme", "updown")))

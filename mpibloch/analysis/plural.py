@@ -1,0 +1,96 @@
+"""Plural scattering, from a low-loss spectrum L = Z + R: its zero-loss peak and the rest.
+
+A core loss is recorded as S ∗ L. In Fourier space, the ratio Z/L = 1/(1 + R/Z) turns that into S ∗ Z: single
+scattering at the same resolution (Egerton's Fourier-ratio method, with the peak itself as the modifier).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from mpibloch.analysis.channels import resampled, transform_size
+from mpibloch.arrays import Floats, Numbers
+from mpibloch.errors import InputError
+from mpibloch.formats.spectra import MeasuredSpectrum
+
+PEAK_WITHIN = 12.0  # eV of zero; a plasmon, which may be the higher, lies beyond
+LEAST_REACH = 25.0  # eV, to hold the first plasmon
+GAIN_SIDE = 30.0  # eV below the peak that are kept
+FLOOR = 0.02  # of Z's transform: where it has fallen so far, nothing is removed
+
+
+@dataclass(frozen=True, eq=False)
+class LowLoss:
+    """On the channels of a core loss, with the top of the zero-loss peak at zero."""
+
+    energy: Floats
+    counts: Floats  # [..., E]
+    elastic: Floats  # the window that cuts out Z
+    beyond: float  # the counts past the last channel
+
+    @classmethod
+    def of(cls, spectrum: MeasuredSpectrum, width: float, channels: int) -> "LowLoss":
+        peak, peak_width = _zero_loss(spectrum)
+        energy, counts = spectrum.energy - peak, spectrum.counts
+        if energy[-1] < LEAST_REACH:
+            raise InputError(f"{spectrum.name}: a low loss must reach {LEAST_REACH:g} eV past its peak")
+        below = min(int(min(-energy[0], GAIN_SIDE) / width) + 1, channels)
+        centres = width * np.arange(-below, min(int(energy[-1] / width), channels) + 1, dtype=np.float64)
+        values = resampled(energy, counts, centres) * width
+        cut = np.clip(2.5 * peak_width, max(2.0, 2 * width), max(8.0, 2 * width))
+        elastic = np.cos(np.pi / 2 * np.clip((np.abs(centres) / cut - 0.7) / 0.6, 0, 1)) ** 2
+        total = float(counts @ np.gradient(energy))
+        return cls(centres, values, elastic, total - values.sum())
+
+    @staticmethod
+    def reach_of(spectrum: MeasuredSpectrum) -> float:
+        """How far above the peak it tells of the losses, in eV: for ever, if it has died away."""
+        energy, counts = spectrum.energy, spectrum.counts
+        has_ended = counts[energy > energy[-1] - 5].mean() * 30 < 2e-4 * counts @ np.gradient(energy)
+        return np.inf if has_ended else float(energy[-1] - _zero_loss(spectrum)[0])
+
+    @property
+    def total(self) -> Floats:
+        return np.asarray(self.counts.sum(axis=-1) + self.beyond)
+
+    @property
+    def mean_free_paths(self) -> float:
+        """t/λ, as far as the spectrum reaches."""
+        return float(np.log(self.total / (self.counts @ self.elastic)))
+
+    def with_counts(self, counts: Floats) -> "LowLoss":
+        return replace(self, counts=counts)
+
+    def removal(self, channels: int) -> Numbers:
+        """The response, for `filtered`, that leaves single scattering and keeps the counts."""
+        size = transform_size(channels)
+        z = fft.rfft(self.counts * self.elastic, size)
+        rest = fft.rfft(self.counts * (1 - self.elastic), size)
+        area = z[..., :1].real
+        noise = np.sqrt(np.mean(np.abs(rest[..., size // 4 :]) ** 2))
+        floor = max(FLOOR, min(5 * noise / area.mean(), 0.3))
+        ratio = rest * z.conj() * (1 + floor**2) / (np.abs(z) ** 2 + (floor * area) ** 2)
+        return np.asarray(self.total[..., None] / area / (1 + ratio))
+
+    def spreading(self, channels: int) -> Numbers:
+        """The response that adds this plural scattering and this resolution."""
+        size, origin = transform_size(channels), np.abs(self.energy).argmin()
+        phases = np.exp(2j * np.pi * origin * fft.rfftfreq(size))
+        return np.asarray(fft.rfft(self.counts, size) * phases / self.total)
+
+
+def _zero_loss(spectrum: MeasuredSpectrum) -> tuple[float, float]:
+    """Its place, and its full width at half its height."""
+    energy, counts = spectrum.energy, spectrum.counts
+    near = np.flatnonzero(np.abs(energy) < PEAK_WITHIN)
+    top = near[counts[near].argmax()] if len(near) else 0
+    low = np.flatnonzero(counts < counts[top] / 2)
+    before, after = low[low < top], low[low > top]
+    if not (len(before) and len(after) and energy[after[0]] - energy[before[-1]] < PEAK_WITHIN) or (
+        counts[top] < 0.1 * counts.max() or counts.sum() < 0.3 * np.abs(counts).sum()
+    ):
+        raise InputError(
+            f"{spectrum.name}: a low loss must hold the whole zero-loss peak, within {PEAK_WITHIN:g} eV of 0"
+        )
+    return float(energy[top]), float(energy[after[0]] - energy[before[-1] + 1])

@@ -1,0 +1,13 @@
+"""m_L/m_S from raw spectra.
+
+Aperture i records κ_i [T_i(E) N(E) + Σ_s V_is(E) M_s(E)] on a background, shifted in energy and spread by
+plural scattering. T and V are computed for the job; s counts the sites. In the order of the work:
+
+    frame       finds the lines, and puts the spectra on common channels
+    background  takes off a power law
+    alignment   finds the shifts
+    continuum   finds κ, the rest of the background and the lines' tails, from the channels outside the lines
+    noise       measures the noise there, with its correlation
+    reduction   does all this for the spectra of one condition, and follows noise through each step
+    moments     solves the conditions for M_s, and applies the sum rule
+"""

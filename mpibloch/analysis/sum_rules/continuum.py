@@ -1,0 +1,85 @@
+"""Outside the windows two spectra differ only by exposure, background and the tails of the dichroism.
+
+These are fitted together, on both sides of the lines, so that the background is interpolated under them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpibloch.analysis.sum_rules.frame import Frame
+from mpibloch.arrays import Floats
+
+# The measured XMCD of Fe, Co and Ni falls off above L2 at about this rate, and a tenth of it lies out there.
+TAIL_EV = 7.5
+TAIL_ROOM = 20.0  # eV of continuum needed to tell a tail from the exposure
+LEAST_CHANNELS = 5
+LEAST_STEP = 0.005  # of the lines' height
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    source: str  # its line in the error budget
+    shape: Floats
+    smooth: Floats | None = None  # stands in for a noisy shape in the normal equations
+
+    @property
+    def is_magnetic(self) -> bool:
+        return self.source == "tails"
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """Of differences [..., E]."""
+
+    amounts: Floats  # [..., term]
+    measured: Floats  # without the terms that are not magnetic
+    magnetic: Floats  # that within the windows, and the fitted tails outside
+    residual: Floats  # zero within the windows
+
+
+def separated(frame: Frame, terms: Sequence[Term], weights: Floats, difference: Floats) -> Parts:
+    """`weights` are the channels' inverse variances."""
+    shapes = np.reshape([term.shape for term in terms], (len(terms), len(weights)))
+    probes = np.reshape([t.shape if t.smooth is None else t.smooth for t in terms], shapes.shape)
+    scale = np.sqrt(probes**2 @ (weights * ~frame.inside))[:, None] + 1e-300
+    probes = probes * weights * ~frame.inside / scale
+    amounts = difference @ (np.linalg.pinv(probes @ (shapes / scale).T, 1e-12) @ probes / scale).T
+    is_magnetic = np.array([term.is_magnetic for term in terms], bool)
+    measured, tails = difference - (amounts * ~is_magnetic) @ shapes, (amounts * is_magnetic) @ shapes
+    magnetic = np.where(frame.inside, measured, tails)
+    return Parts(amounts, measured, magnetic, measured - magnetic)
+
+
+def has_continuum(frame: Frame, spectrum: Floats) -> bool:
+    near = spectrum[frame.after & (frame.energy < frame.windows[2] + 30)]
+    return len(near) >= LEAST_CHANNELS and bool(near.mean() > LEAST_STEP * spectrum.max())
+
+
+def exposure_term(frame: Frame, spectrum: Floats) -> Term:
+    x = frame.energy - frame.windows[2]
+    degree = int(x[-1] > TAIL_ROOM)
+    straight = np.polyval(np.polyfit(x[frame.after], spectrum[frame.after], degree), x)
+    return Term("normalisation", spectrum, straight * frame.after)
+
+
+def tail_terms(frame: Frame) -> tuple[list[Term], list[Term]]:
+    """Those that are always fitted, and those that the data must call for."""
+    above = np.maximum(frame.energy - frame.windows[2], 0) / TAIL_EV
+    if not frame.follows_tails or frame.after.sum() < 2 * LEAST_CHANNELS:
+        return [], []
+    usual = Term("tails", np.exp(-above) * frame.after)
+    if above[-1] * TAIL_EV < TAIL_ROOM:
+        return [], [usual]
+    shapes = [above * np.exp(-above), np.exp(-3 * above) * frame.after]  # a longer tail, and a shorter one
+    if frame.windows[0] - frame.energy[0] > TAIL_ROOM:  # the wing of a Lorentzian L3
+        shapes.append(frame.before / np.maximum(frame.peaks[0] - frame.energy, 1) ** 2)
+    return [usual], [Term("tails", shape) for shape in shapes]
+
+
+def slope_term(frame: Frame, exposure: Term) -> Term:
+    """For an asymmetry that changes with the loss otherwise than the job has it."""
+    assert exposure.smooth is not None
+    x = frame.energy - frame.peaks[0]
+    return Term("normalisation", exposure.shape * x, exposure.smooth * x)

@@ -1,0 +1,100 @@
+"""What the report says was done to the spectra, and what it warns of."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpibloch.analysis.plural import LowLoss
+from mpibloch.analysis.sum_rules.continuum import TAIL_ROOM
+from mpibloch.analysis.sum_rules.frame import Frame
+from mpibloch.analysis.sum_rules.reduction import Reduced
+from mpibloch.analysis.sum_rules.responses import Responses
+from mpibloch.analysis.sum_rules.signs import shows_plural_scattering
+
+NOTED_SHIFT = 0.08  # eV
+
+
+def steps(
+    frame: Frame,
+    found: Sequence[Reduced],
+    conditions: Sequence[Responses],
+    low_losses: Sequence[LowLoss | None],
+    align: bool,
+) -> tuple[tuple[str, str], ...]:
+    rows = [("scheme" if not i else "", one.description) for i, one in enumerate(conditions)]
+    if align:
+        shifts = ", ".join(f"{round(shift, 3) + 0.0:+.3f}" for one in found for shift in one.shifts[1:])
+        rows.append(("aligned by", f"{shifts} eV"))
+    if lows := list(dict.fromkeys(low for low in low_losses if low)):
+        rows.append(("deconvolved", "t/λ = " + ", ".join(f"{low.mean_free_paths:.2f}" for low in lows)))
+    if (blur := found[0].noise.blur) and blur * frame.width > 0.15 and blur > 0.7 and _is_noisy(found[0]):
+        rows.append(("noise", f"correlated as by a blur of σ = {blur * frame.width:.1f} eV"))
+    return tuple(rows)
+
+
+def remarks(
+    frame: Frame,
+    found: Sequence[Reduced],
+    first: Responses,
+    low_losses: Sequence[LowLoss | None],
+    equal_exposure: bool,
+    otherwise: float,
+    significance: float,
+    has_sites: bool,
+) -> list[str]:
+    """`otherwise` is the ratio with the other choice of `equal_exposure`; `significance` is the spin's."""
+    notes = list(first.notes)
+    if any(one.has_background for one in found):
+        span = f"{frame.energy[0]:.0f} to {frame.windows[0]:.0f} eV"
+        notes.append(f"A power law, fitted from {span}, was taken off each spectrum.")
+    for name, shift in zip(first.names, found[0].shifts, strict=True):
+        if abs(shift) > NOTED_SHIFT:
+            side = "higher" if shift > 0 else "lower"
+            notes.append(f"The {name} spectrum lay {abs(shift):.2f} eV {side} in energy, and was aligned.")
+    notes += _on_exposure(frame, found, equal_exposure, otherwise)
+    if not any(low_losses) and any(
+        shows_plural_scattering(frame, one.spectra.mean(axis=0), one.variance) for one in found
+    ):
+        notes.append(
+            "The continuum shows signs of plural scattering, which raises m_L/m_S far beyond this error. "
+            "Give --low-loss."
+        )
+    if any(one.noise.blur is None and _is_noisy(one) for one in found):
+        notes.append(
+            "Too few channels lie outside the lines to show a blur of the noise; the error assumes none."
+        )
+    if len(found) > 1 and len(first.labels) > 1 and not has_sites:
+        notes.append(
+            f"These conditions cannot tell {', '.join(first.labels)} apart; see optimize --separate."
+        )
+    if not abs(significance) > 3:
+        notes.append("The magnetic signal is within the noise, so the ratio means nothing.")
+    elif significance < 0:
+        notes.append("The magnetisation is opposite to the job's, or the spectra are swapped.")
+    return notes
+
+
+def _on_exposure(frame: Frame, found: Sequence[Reduced], equal_exposure: bool, otherwise: float) -> list[str]:
+    notes = []
+    if any(one.exposures is None for one in found):
+        if not equal_exposure:
+            notes.append(
+                "The spectra hold no continuum to match them by, so their exposures are taken as equal."
+            )
+    elif any(one.exposures_differ for one in found):
+        ratios = np.concatenate([1 / one.exposures[1:] for one in found if one.exposures is not None])
+        excess = ratios[np.abs(np.log(np.abs(ratios))).argmax()] - 1
+        notes.append(
+            f"After the edge the spectra's ratio is {excess:+.2%} off the computed one. "
+            f"{'Without' if equal_exposure else 'With'} --equal-exposure, m_L/m_S = {otherwise:.4f}."
+        )
+    if frame.follows_tails and (room := frame.energy[-1] - frame.windows[2]) < TAIL_ROOM:
+        notes.append(
+            f"Only {max(room, 0):.0f} eV of continuum can be used. A metal's dichroism has a longer tail, "
+            "and m_L/m_S is too high without it."
+        )
+    return notes
+
+
+def _is_noisy(one: Reduced) -> bool:
+    return bool(one.variance > (1e-5 * one.spectra.max()) ** 2)

@@ -1,0 +1,29 @@
+"""Signs of plural scattering in an edge that was not deconvolved."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from mpibloch.analysis.sum_rules.frame import Frame
+from mpibloch.arrays import Floats
+
+SMOOTHING = 5.0  # eV
+HUMP = 0.03  # of the continuum
+STEPS = 2.1  # the continuum over the valley between the lines; by the branching ratio it is 1.5
+
+
+def shows_plural_scattering(frame: Frame, spectrum: Floats, variance: float) -> bool:
+    """A plasmon repeats the lines as a hump, and lifts the continuum. `variance` is of the mean over 1 eV."""
+    count = max(1, round(SMOOTHING / frame.width))
+    if frame.after.sum() < 4 * count:
+        return False
+    smooth = uniform_filter1d(spectrum[frame.after], count)[count // 2 : -count : max(1, count // 2)]
+    scatter, level = np.sqrt(variance / SMOOTHING), smooth[:8].mean()
+    # Single scattering falls off as a convex curve, which never rises above a chord.
+    chords = range(1, (len(smooth) + 1) // 2)
+    hump = max((smooth[k:-k] - (smooth[: -2 * k] + smooth[2 * k :]) / 2).max() for k in chords)
+    between = (frame.energy > frame.peaks[0]) & (frame.energy < frame.peaks[1])
+    valley = uniform_filter1d(spectrum, max(1, count // 2))[between].min()
+    return bool(
+        hump > max(HUMP * level, 5 * scatter) + 1e-4 * spectrum.max()
+        or (valley > 0.005 * spectrum.max() and level > STEPS * (valley + 4 * scatter))
+    )

@@ -1,0 +1,61 @@
+"""Opens a binary file of measurements by its extension."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from mpibloch.errors import InputError
+from mpibloch.formats.hdf5 import read_hdf5
+from mpibloch.formats.inputs import open_input
+from mpibloch.formats.measured.hyperspy import hyperspy_recordings
+from mpibloch.formats.measured.recording import Recording, uncalibrated
+from mpibloch.formats.measured.rosetta import READERS, rosetta_recordings
+from mpibloch.formats.measured.tiff import read_tiff
+
+SUFFIXES = (".tif", ".tiff", ".npy", ".hspy", ".img", *READERS)
+MAX_RAW_SIDE = 8192
+
+
+def is_binary(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES
+
+
+@contextmanager
+def recordings(path: Path) -> Iterator[list[Recording]]:
+    """Their data can be read within the block, where every failure becomes a message that names the file."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    suffix = path.suffix.lower()
+    try:
+        if suffix == ".hspy":
+            with read_hdf5(path) as file:
+                yield hyperspy_recordings(file)
+        elif suffix in READERS:
+            yield rosetta_recordings(path)
+        else:
+            yield [{".npy": _numpy, ".img": _raw_square}.get(suffix, read_tiff)(path)]
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise InputError(f"{path}: cannot be read as {suffix}: {error}") from None
+
+
+def _numpy(path: Path) -> Recording:
+    open_input(path).close()  # so that no output replaces it
+    return uncalibrated(np.load(path, mmap_mode="r", allow_pickle=False))
+
+
+def _raw_square(path: Path) -> Recording:
+    """As Felix keeps its patterns. Other bytes, read in this way, give absurd exponents."""
+    size = path.stat().st_size
+    side = math.isqrt(size // 8)
+    if 8 * side**2 == size and side <= MAX_RAW_SIDE:
+        with open_input(path) as stream:
+            image = np.frombuffer(stream.read(), "<f8").reshape(side, side)
+        sizes = np.abs(image[image != 0])
+        if ((sizes > 1e-30) & (sizes < 1e15)).all():
+            return uncalibrated(image)
+    raise InputError(".img is read only as a square of little-endian 64-bit floats, without a header")

@@ -1,0 +1,116 @@
+"""The edges' response across a span of losses. Only what the stored result lacks is computed."""
+
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mpibloch.analysis.losses import Channels, Node, Span, channels_of, losses_across, stored_nodes
+from mpibloch.analysis.response import edge_groups, need_sites
+from mpibloch.analysis.schemes import indices_of
+from mpibloch.analysis.sum_rules.responses import TRIAL_HOLES, TRIAL_MOMENT
+from mpibloch.arrays import Floats
+from mpibloch.errors import InputError
+from mpibloch.job.model import Edge, Job
+from mpibloch.job.reader import read_job
+from mpibloch.studies.source import Study
+
+Positions = Mapping[str, Floats]  # the values wanted on each of the study's axes
+_KEYS = {"thickness": "sample.thickness_nm", "tilt_x": "beam.tilt.x", "tilt_y": "beam.tilt.y"}
+_KEYS |= {"x": "detector.x", "y": "detector.y", "probe_x": "probe.x", "probe_y": "probe.y"}
+
+
+def channels_over(study: Study, spans: Mapping[int, Span], positions: Positions) -> dict[int, Channels]:
+    """For the edges with these numbers."""
+    job = study.job
+    _check(job, spans)
+    nodes = {index: stored_nodes(job, index, span) for index, span in spans.items()}
+    if not all(nodes.values()):
+        copies = [_copies(job.edges[index], span) for index, span in spans.items()]
+        return dict(zip(spans, _computed(study, positions, copies), strict=True))
+    indices = [indices_of(axis.values, positions[axis.name]) for axis in study.axes]
+    if study.stored is not None and job.store_channels and all((some >= 0).all() for some in indices):
+        return {index: channels_of(study.stored, job, some, indices) for index, some in nodes.items()}
+    return dict(
+        zip(nodes, _channels(study, _tables(job, positions), list(nodes.values()), positions), strict=True)
+    )
+
+
+def line_channels(
+    study: Study, edges: list[int], span: Span, positions: Positions
+) -> tuple[dict[int, Channels], dict[int, Channels]]:
+    """What `site_responses` takes for these L3 edges."""
+    job = study.job
+    white = [index for index in edges if job.edges[index].model == "white-line"]
+    others = {index: span for index in edges if index not in white}
+    l3 = channels_over(study, others, positions) if others else {}
+    if not white:
+        return l3, {}
+    _check(job, dict.fromkeys(white, span))
+    copies = [
+        [table | {"shell": shell} for table in _copies(job.edges[index], span)]
+        for shell in ("L3", "L2")
+        for index in white
+    ]
+    trial = {"spin": TRIAL_MOMENT, "orbital": TRIAL_MOMENT, "holes": TRIAL_HOLES}
+    moments = {group.label: trial for index in white for group in edge_groups(job, index)}
+    found = _computed(study, positions, copies, moments)
+    return l3 | dict(zip(white, found, strict=False)), dict(zip(white, found[len(white) :], strict=True))
+
+
+def _check(job: Job, spans: Mapping[int, Span]) -> None:
+    for index, (_, last) in spans.items():
+        if (model := job.edges[index].model) == "atomic":
+            raise InputError(f'edges.{index}: spectra need model = "dipole" or "white-line", not "{model}"')
+        if last >= job.beam.energy / 2:
+            raise InputError(f"a loss of {last:g} eV is past the limit of half the beam's energy")
+
+
+def _copies(edge: Edge, span: Span) -> list[dict[str, Any]]:
+    """The edge's atoms, in the same groups, at each loss that the span needs."""
+    table: dict[str, Any] = {"element": edge.element, "shell": edge.shell, "model": edge.model}
+    if edge.sites:
+        table["sites"] = list(edge.sites)
+    if edge.model == "dipole":
+        table |= {"n": 1, "frame": edge.frame}
+    return [table | {"energy_ev": loss} for loss in losses_across(span)]
+
+
+def _computed(
+    study: Study,
+    positions: Positions,
+    copies: list[list[dict[str, Any]]],
+    moments: dict[str, Any] | None = None,
+) -> list[Channels]:
+    tables: dict[str, Any] = _tables(study.job, positions) | {
+        "edges": [table for some in copies for table in some]
+    }
+    if moments:
+        tables["magnetism"]["moments"] |= moments
+    ends = np.cumsum([len(some) for some in copies]).tolist()
+    nodes = [
+        [(edge, 0) for edge in range(end - len(some), end)] for some, end in zip(copies, ends, strict=True)
+    ]
+    return _channels(study, tables, nodes, positions)
+
+
+def _channels(
+    study: Study, tables: dict[str, Any], nodes: list[list[Node]], positions: Positions
+) -> list[Channels]:
+    need_sites(study.job)
+    job = study.team.from_first(lambda: read_job(tables))
+    result = study.compute(job)
+    everywhere = [np.arange(len(positions[axis.name])) for axis in study.axes]
+    return [channels_of(result, job, some, everywhere) for some in nodes]
+
+
+def _tables(job: Job, positions: Positions) -> dict[str, Any]:
+    tables = tomllib.loads(job.text)
+    for name, values in positions.items():
+        *path, key = _KEYS[name].split(".")
+        table = tables
+        for step in path:
+            table = table[step]
+        table[key] = values.tolist()
+    return tables
