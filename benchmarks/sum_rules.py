@@ -139,7 +139,7 @@ def flawed(
 ) -> tuple[list[Floats], list[Floats]]:
     """The arguments of `fit`, from single scattering [aperture, ABOUT_L3] and one low loss or one each."""
     width, blur = random.choice([0.1, 0.25, 0.5]), random.uniform(0, 2)
-    channels, low_channels = np.arange(l3 - 70, l3 + 90, width), np.arange(-20, 180, width)
+    channels, low_channels = np.arange(l3 - 70, l3 + 90, width), np.arange(-20.0, 180, width)
     energy, scale = l3 + ABOUT_L3, peak_counts * STEP / 0.25 / edges[:, np.abs(ABOUT_L3) < 5].max()
     level, exponent, spectra = random.uniform(0.3, 1.5), random.uniform(2.5, 4), []
     for number, edge in enumerate(edges):

@@ -28,6 +28,7 @@ class LowLoss:
     counts: Floats  # [..., E]
     elastic: Floats  # the window that cuts out Z
     beyond: float  # the counts past the last channel
+    coarse: Floats  # [loss or share, bin]: all of it, in a few bins
 
     @classmethod
     def of(cls, spectrum: MeasuredSpectrum, width: float, channels: int) -> "LowLoss":
@@ -41,7 +42,9 @@ class LowLoss:
         cut = np.clip(2.5 * peak_width, max(2.0, 2 * width), max(8.0, 2 * width))
         elastic = np.cos(np.pi / 2 * np.clip((np.abs(centres) / cut - 0.7) / 0.6, 0, 1)) ** 2
         total = float(counts @ np.gradient(energy))
-        return cls(centres, values, elastic, total - values.sum())
+        shares = counts * np.gradient(energy) / total
+        sums, bounds = np.histogram(energy, np.arange(-1.0 - GAIN_SIDE, energy[-1] + 2, 2), weights=shares)
+        return cls(centres, values, elastic, total - values.sum(), np.array([bounds[:-1] + 1, sums]))
 
     @staticmethod
     def reach_of(spectrum: MeasuredSpectrum) -> float:

@@ -1,12 +1,16 @@
 """The power law under an edge, fitted before it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from mpibloch.analysis.plural import LowLoss
 from mpibloch.analysis.sum_rules.frame import Frame
 from mpibloch.arrays import Floats
 
 LEAST_CHANNELS = 5
 LEAST_LEVEL = 0.01  # of the spectra's height; less is the foot of the line, or what a subtraction left
+LOWEST_ORIGIN = 0.5  # of the loss: the power law is not trusted further down
 STEEPEST = 12.0  # exponent
 
 
@@ -19,8 +23,30 @@ def has_background(frame: Frame, counts: Floats) -> bool:
     return bool((far.mean(axis=1) > least).all())
 
 
-def power_law(frame: Frame, counts: Floats) -> Floats:
-    """By Poisson's likelihood, which the logarithm of few counts would bias."""
+def power_laws(frame: Frame, counts: Floats, low_losses: Sequence[LowLoss | None]) -> Floats:
+    """One for each spectrum. Plural scattering bends a power law, and the better of the two forms is kept."""
+    pure = [_power_law(frame, one) for one in counts]
+    forms = [np.array([law for law, _ in pure])]
+    if all(low_losses):
+        bends = [_bend(frame, low, r) for low, (_, r) in zip(low_losses, pure, strict=True) if low]
+        forms.append(
+            np.array([b * _power_law(frame, one / b)[0] for one, b in zip(counts, bends, strict=True)])
+        )
+    return min(forms, key=lambda laws: ((counts - laws) ** 2 / laws)[:, frame.before].sum())
+
+
+def _bend(frame: Frame, low_loss: LowLoss, exponent: float) -> Floats:
+    """A power law spread by the low loss, over the law itself. Spreading steepens it, to this exponent."""
+    losses, shares = low_loss.coarse
+    origins, own = np.maximum(1 - losses / frame.energy[:, None], LOWEST_ORIGIN), exponent
+    for _ in range(3):
+        bend = np.maximum(origins**-own @ shares, 1e-3)
+        own = exponent + np.polyfit(np.log(frame.energy[frame.before]), np.log(bend[frame.before]), 1)[0]
+    return np.asarray(bend)
+
+
+def _power_law(frame: Frame, counts: Floats) -> tuple[Floats, float]:
+    """And its exponent, by Poisson's likelihood: the logarithm of few counts would be biased."""
     logs = np.log(frame.energy / frame.windows[0].clip(min=frame.energy[0]))
     x, y, exponent = logs[frame.before], counts[frame.before], 3.0
     for _ in range(8):  # Newton's method on the mean of x
@@ -28,4 +54,4 @@ def power_law(frame: Frame, counts: Floats) -> Floats:
         mean = np.average(x, weights=weights)
         step = (mean - x @ y / y.sum()) / np.average((x - mean) ** 2, weights=weights)
         exponent = float(np.clip(exponent + step, 0, STEEPEST))
-    return np.asarray(y.sum() / np.exp(-exponent * x).sum() * np.exp(-exponent * logs))
+    return y.sum() / np.exp(-exponent * x).sum() * np.exp(-exponent * logs), exponent

@@ -14,7 +14,7 @@ from mpibloch.analysis.channels import filtered, lowering
 from mpibloch.analysis.plural import LowLoss
 from mpibloch.analysis.sum_rules import continuum, noise
 from mpibloch.analysis.sum_rules.alignment import slope_weights
-from mpibloch.analysis.sum_rules.background import has_background, power_law
+from mpibloch.analysis.sum_rules.background import has_background, power_laws
 from mpibloch.analysis.sum_rules.continuum import Parts, Term, separated
 from mpibloch.analysis.sum_rules.frame import Frame
 from mpibloch.arrays import Floats, Numbers
@@ -105,6 +105,8 @@ class _Match:
         terms, left = list(terms), list(self.doubtful)
         if len(left) > 1:
             left.append(continuum.slope_term(self.frame, terms[0]))
+            logs = np.log(self.frame.energy / self.frame.peaks[0])
+            left += [Term("background", term.shape * logs) for term in self.backgrounds[1:]]  # a curvature
         while left:
             now = self.frame.integrals(self.parts(terms, self.difference).magnetic)
             scores = []
@@ -144,7 +146,7 @@ def reduced(
     """`rows` are the condition's spectra in the frame. `responses` are their T; `signs` add up to zero."""
     counts, channels = frame.counts[rows], len(frame.energy)
     on_background = has_background(frame, counts)
-    laws = np.array([power_law(frame, one) for one in counts]) if on_background else 0 * counts
+    laws = power_laws(frame, counts, low_losses) if on_background else 0 * counts
     if not ((counts - laws)[:, frame.inside].sum(axis=1) > 0).all():
         raise InputError(
             f"the spectra show no edge between {frame.windows[0]:.0f} and {frame.windows[2]:.0f} eV"
