@@ -27,6 +27,7 @@ stop=$PWD/.mpibloch-stop-$SLURM_JOB_ID
 rm -f "$stop"
 trap 'rm -f "$stop"' EXIT
 trap 'signalled=1; touch "$stop"' USR1
+trap 'signalled=1; max_restarts=0; touch "$stop"' TERM  # scancel: wait for the last write, and do not requeue
 rank='trap : USR1 TERM; "$@"; status=$?; ((status == 75)) || exit "$status"; echo stopped >> "$0"'
 
 # In the background, since bash runs a trap only between commands.

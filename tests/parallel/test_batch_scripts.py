@@ -48,6 +48,14 @@ def test_slurm(tmp_path, script, variables, status, asked):
     assert not list(tmp_path.glob(".mpibloch-*"))
 
 
+def test_a_cancelled_job_is_not_requeued(tmp_path):
+    process = submit(tmp_path, JOBS / "run.slurm", SLURM_JOB_ID="7", STATUS="75")
+    wait_for((tmp_path / "started").exists, process)
+    process.terminate()
+    assert process.wait(30) == 75 and not (tmp_path / "asked").exists()
+    assert not list(tmp_path.glob(".mpibloch-*"))
+
+
 def test_pbs_keeps_its_queue_and_account(tmp_path):
     (tmp_path / "run.pbs").write_text((JOBS / "run.pbs").read_text().replace("max_time=3300", "max_time=0"))
     variables = {"PBS_O_WORKDIR": str(tmp_path), "PBS_NODEFILE": "run.pbs", "PBS_O_QUEUE": "long"}
