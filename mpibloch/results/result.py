@@ -51,8 +51,14 @@ class _Content:
     axis_names: tuple[str, ...]
 
 
+def _axis(name: str) -> property:
+    return property(lambda result: np.asarray(result[f"axes/{name}"]), doc=f"The values of the axis {name}.")
+
+
 class Result:
     """A computed job. Arrays lie along `axis_names`, and are NaN where not yet computed."""
+
+    thickness, tilt_y, tilt_x, y, x = map(_axis, ("thickness", "tilt_y", "tilt_x", "y", "x"))
 
     def __init__(self, source: Path | bytes) -> None:
         self._source = source
@@ -81,13 +87,10 @@ class Result:
         return name.lstrip("/") in self._content.datasets
 
     def __getattr__(self, name: str) -> Floats:
-        """The values of an axis: `thickness` (nm), `tilt_y`, `tilt_x`, `y`, `x`, or another of the file."""
+        """The values of any further axis of the file."""
         if name.startswith("_") or name not in self._content.axis_names:
             raise AttributeError(f"'Result' object has no attribute {name!r}")
         return np.asarray(self[f"axes/{name}"])
-
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.axis_names]
 
     def __repr__(self) -> str:
         state = "" if self.complete else ", unfinished"

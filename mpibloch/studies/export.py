@@ -66,7 +66,8 @@ class Output:
 
 def exported(study: Study, output: Output, data: str | None, at: Place | None) -> Dataset:
     """For .msa it is a spectrum, unless `data` asks for a curve along another axis."""
-    if output.is_one_curve and data is None and all(edge.model != "atomic" for edge in study.job.edges):
+    models = {edge.model for edge in study.job.edges}
+    if output.is_one_curve and data is None and models and "atomic" not in models:
         return spectra(study, one_place(study, at))._dataset
     return dataset_of(study.result, at).only(data)
 
