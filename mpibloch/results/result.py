@@ -21,7 +21,6 @@ from mpibloch.job.model import Job
 from mpibloch.results.units import joint_units
 
 FORMAT_VERSION = 1
-AXES = ("edge", "thickness", "tilt_y", "tilt_x", "y", "x")
 QUANTITIES = ("intensity", "magnetic")
 
 

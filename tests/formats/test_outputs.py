@@ -93,6 +93,10 @@ def test_only_edges_with_a_scale_are_labelled_with_one(tmp_path):
     for number, text in enumerate(["(relative per sr)", "(A^2/sr per atom)"]):
         mpibloch.export(result, tmp_path / f"{number}.csv", at={"edge": number})
         assert f"intensity {text}" in (tmp_path / f"{number}.csv").read_text()
+        mpibloch.sites(result, tmp_path / f"sites{number}.csv", edge=number)
+        assert f"intensity {text}" in (tmp_path / f"sites{number}.csv").read_text()
+    mpibloch.spectrum(SMALL, tmp_path / "spectrum.csv")
+    assert "intensity (relative" in (tmp_path / "spectrum.csv").read_text()
 
 
 def test_a_full_disk_is_named_and_leaves_nothing(tmp_path):

@@ -35,7 +35,7 @@ from mpibloch.running.lock import Lock
 from mpibloch.running.store import Store
 
 MAP = changed(
-    IRON, method={"name": "mats", "p_min": 1e-2}, detector={"x": axis(-1, 2, 17), "y": axis(-1, 1, 9)}
+    IRON, method={"name": "mats", "p_min": 1e-2}, detector={"x": axis(-1, 2, 13), "y": axis(-1, 1, 13)}
 )
 APERTURE = changed(IRON, reflections={"count": 9}, detector={"x": 0.5, "y": 0.5, "aperture_mrad": 12})
 
@@ -162,6 +162,9 @@ def test_nothing_else_needs_locks(whole, tmp_path):
 import mpibloch
 mpibloch.export({str(whole)!r}, "a.hspy"), mpibloch.export({str(whole)!r}, "a.h5")
 mpibloch.emcd({str(whole)!r}, "b.h5"), mpibloch.emcd({str(whole)!r}, "b.h5")
+from mpibloch.formats.images import read_pattern
+from pathlib import Path
+read_pattern(Path("a.hspy"))
 """
     write_job(tmp_path, changed(IRON, edges=[{"element": "Fe", "shell": "L23"}]))
     finished = command(tmp_path, "run", before=before, environment=lock_mock(tmp_path, errno.ENOLCK))
