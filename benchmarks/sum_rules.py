@@ -171,7 +171,10 @@ def trials(
     for trial in range(count):
         random = np.random.default_rng([seed, trial])
         true, paths = shapes(random, l2 - l3), random.uniform(0.1, 0.9)
-        lows = [model_low_loss(random, paths + 0.1 * number) for number in range(1 + trial % 2)]
+        lows = [
+            model_low_loss(np.random.default_rng([seed, trial, 1]), paths + 0.1 * n)
+            for n in range(1 + trial % 2)
+        ]
         pair, low = flawed(
             random, l3, t * true.n + v * true.m, lows if low_loss is None else [low_loss], peak_counts
         )

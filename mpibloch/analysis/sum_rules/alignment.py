@@ -13,6 +13,7 @@ from mpibloch.arrays import Floats
 
 REACH = 1.4  # line widths to each side, which is 3.3 σ of a Gaussian
 LEAST_REACH = 3.0  # eV
+PAST_PEAK = 0.4  # line widths; the dichroism shares a line's threshold, but has a tail of its own
 SMOOTHING = 0.15  # line widths
 LEAST_CHANNELS = 6
 
@@ -25,14 +26,13 @@ def slope_weights(frame: Frame, spectrum: Floats, difference: Floats) -> Floats:
     rules = np.zeros((2, 2, len(spectrum)))  # [line, a or c, E]
     for rule, peak in zip(rules, frame.peaks, strict=True):
         near = np.abs(frame.energy - peak) <= reach
-        line = spectrum[near] - _step(smooth[near])
-        shapes = np.array([line, np.gradient(spectrum)[near], np.ones(len(line))])
+        line = np.zeros(len(spectrum))
+        line[near] = spectrum[near] - _step(smooth[near])
+        shapes = np.array([line, np.gradient(spectrum)])
+        rising = near & (frame.energy <= peak + max(PAST_PEAK * frame.line_width, 2 * frame.width))
         # Smooth copies serve as instruments, since noise in the shapes themselves would shrink the amounts.
-        instruments = gaussian_filter1d(shapes, smoothing, mode="nearest")
-        scale = np.linalg.norm(instruments, axis=1)[:, None] + 1e-300
-        rule[:, near] = (
-            np.linalg.pinv(instruments / scale @ (shapes / scale).T) @ (instruments / scale) / scale
-        )[:2]
+        instruments = gaussian_filter1d(shapes, smoothing)[:, rising]
+        rule[:, rising] = np.linalg.pinv(instruments @ shapes[:, rising].T) @ instruments
     sizes = np.abs(rules[:, 0] @ difference) + 1e-12
     share = np.clip(sizes[1] / sizes.sum(), 0.4, 0.85)  # of L3; the limits hold where a is mere noise
     return np.asarray(share * rules[0, 1] + (1 - share) * rules[1, 1])

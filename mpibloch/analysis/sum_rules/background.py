@@ -32,7 +32,28 @@ def power_laws(frame: Frame, counts: Floats, low_losses: Sequence[LowLoss | None
         forms.append(
             np.array([b * _power_law(frame, one / b)[0] for one, b in zip(counts, bends, strict=True)])
         )
-    return min(forms, key=lambda laws: ((counts - laws) ** 2 / laws)[:, frame.before].sum())
+    for laws in forms:  # the wing of the line is no part of them
+        for one, law in zip(counts, laws, strict=True):
+            amounts = law_changes(frame, law, one - law)[0]
+            law *= np.exp(amounts[0] + amounts[1] * np.log(frame.energy / frame.peaks[0]))
+    return min(forms, key=lambda laws: _misfit(frame, counts, laws))
+
+
+def _misfit(frame: Frame, counts: Floats, laws: Floats) -> float:
+    residuals, wings = (
+        ((counts - laws) / np.sqrt(laws))[:, frame.before],
+        np.reshape(frame.wings, (-1, laws.shape[1])),
+    )
+    shapes = (wings / np.sqrt(laws[0]))[:, frame.before]
+    return float(np.sum((residuals - residuals @ np.linalg.pinv(shapes) @ shapes) ** 2))
+
+
+def law_changes(frame: Frame, law: Floats, residual: Floats) -> tuple[Floats, Floats]:
+    """How a residual [..., E] changes the fitted law: amounts [..., 2] of two shapes [2, E]."""
+    powers = np.array([np.ones(len(law)), np.log(frame.energy / frame.peaks[0])])
+    shapes = np.array([*(powers * law), *frame.wings])
+    probes = shapes / law * frame.before
+    return np.linalg.solve(probes @ shapes.T, probes @ residual.T).T[..., :2], shapes[:2]
 
 
 def _bend(frame: Frame, low_loss: LowLoss, exponent: float) -> Floats:

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpibloch.analysis.sum_rules.frame import Frame
+from mpibloch.analysis.sum_rules.frame import ROOM, Frame
 from mpibloch.arrays import Floats
 
 # The measured XMCD of Fe, Co and Ni falls off above L2 at about this rate, and a tenth of it lies out there.
-TAIL_EV = 7.5
-TAIL_ROOM = 20.0  # eV of continuum needed to tell a tail from the exposure
+TAIL_EV = 7.0
 LEAST_CHANNELS = 5
 LEAST_STEP = 0.005  # of the lines' height
 
@@ -39,13 +38,18 @@ class Parts:
     residual: Floats  # zero within the windows
 
 
-def separated(frame: Frame, terms: Sequence[Term], weights: Floats, difference: Floats) -> Parts:
-    """`weights` are the channels' inverse variances."""
+def estimator(frame: Frame, terms: Sequence[Term], weights: Floats) -> Floats:
+    """[term, E], which takes a difference to the amounts. `weights` are the channels' inverse variances."""
     shapes = np.reshape([term.shape for term in terms], (len(terms), len(weights)))
     probes = np.reshape([t.shape if t.smooth is None else t.smooth for t in terms], shapes.shape)
     scale = np.sqrt(probes**2 @ (weights * ~frame.inside))[:, None] + 1e-300
     probes = probes * weights * ~frame.inside / scale
-    amounts = difference @ (np.linalg.pinv(probes @ (shapes / scale).T, 1e-12) @ probes / scale).T
+    return np.asarray(np.linalg.pinv(probes @ (shapes / scale).T, 1e-12) @ probes / scale)
+
+
+def separated(frame: Frame, terms: Sequence[Term], weights: Floats, difference: Floats) -> Parts:
+    shapes = np.reshape([term.shape for term in terms], (len(terms), len(weights)))
+    amounts = difference @ estimator(frame, terms, weights).T
     is_magnetic = np.array([term.is_magnetic for term in terms], bool)
     measured, tails = difference - (amounts * ~is_magnetic) @ shapes, (amounts * is_magnetic) @ shapes
     magnetic = np.where(frame.inside, measured, tails)
@@ -59,7 +63,7 @@ def has_continuum(frame: Frame, spectrum: Floats) -> bool:
 
 def exposure_term(frame: Frame, spectrum: Floats) -> Term:
     x = frame.energy - frame.windows[2]
-    degree = int(x[-1] > TAIL_ROOM)
+    degree = int(x[-1] > ROOM)
     straight = np.polyval(np.polyfit(x[frame.after], spectrum[frame.after], degree), x)
     return Term("normalisation", spectrum, straight * frame.after)
 
@@ -70,12 +74,10 @@ def tail_terms(frame: Frame) -> tuple[list[Term], list[Term]]:
     if not frame.follows_tails or frame.after.sum() < 2 * LEAST_CHANNELS:
         return [], []
     usual = Term("tails", np.exp(-above) * frame.after)
-    if above[-1] * TAIL_EV < TAIL_ROOM:
+    if above[-1] * TAIL_EV < ROOM:
         return [], [usual]
     shapes = [above * np.exp(-above), np.exp(-3 * above) * frame.after]  # a longer tail, and a shorter one
-    if frame.windows[0] - frame.energy[0] > TAIL_ROOM:  # the wing of a Lorentzian L3
-        shapes.append(frame.before / np.maximum(frame.peaks[0] - frame.energy, 1) ** 2)
-    return [usual], [Term("tails", shape) for shape in shapes]
+    return [usual, *(Term("tails", wing) for wing in frame.wings)], [Term("tails", shape) for shape in shapes]
 
 
 def slope_term(frame: Frame, exposure: Term) -> Term:

@@ -11,10 +11,11 @@ from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
 from mpibloch.formats.spectra import MeasuredSpectrum
 
-FINEST = 0.12  # eV; finer channels are binned, so the cost of all that follows has a bound
+FINEST = 0.21  # eV; finer channels are binned, so the cost of all that follows has a bound
 BEFORE, AFTER = 8.0, 7.0  # eV that the windows reach below L3 and above L2, or more for broad lines
 QUIET = 55.0  # eV outside the windows that serve, on each side
 SEARCH = 30.0  # eV that L3 may lie from the job's
+ROOM = 20.0  # eV on a side that are needed to tell a line's tail from what lies under it
 ONSET = 8.0  # eV below another element's tabulated edge at which it may start
 
 
@@ -52,6 +53,13 @@ class Frame:
     @property
     def inside(self) -> np.ndarray:
         return ~(self.before | self.after)
+
+    @property
+    def wings(self) -> list[Floats]:
+        """The shape of a Lorentzian L3 before the windows, if there is room to fit it."""
+        if self.windows[0] - self.energy[0] < ROOM:
+            return []
+        return [self.before / np.maximum(self.peaks[0] - self.energy, 1) ** 2]
 
     def integrals(self, values: Floats) -> Floats:
         """Below and above the middle of the windows, as [..., 2]."""

@@ -14,7 +14,7 @@ from mpibloch.analysis.channels import filtered, lowering
 from mpibloch.analysis.plural import LowLoss
 from mpibloch.analysis.sum_rules import continuum, noise
 from mpibloch.analysis.sum_rules.alignment import slope_weights
-from mpibloch.analysis.sum_rules.background import has_background, power_laws
+from mpibloch.analysis.sum_rules.background import has_background, law_changes, power_laws
 from mpibloch.analysis.sum_rules.continuum import Parts, Term, separated
 from mpibloch.analysis.sum_rules.frame import Frame
 from mpibloch.arrays import Floats, Numbers
@@ -48,6 +48,7 @@ class Reduced:
 @dataclass(frozen=True, eq=False)
 class _Spectrum:
     edge: Floats  # without its power law
+    law: Floats
     variance: Floats
     response: Floats  # T
     low_loss: LowLoss | None
@@ -112,7 +113,9 @@ class _Match:
             scores = []
             for term in left:
                 parts = self.parts([*terms, term], self.difference)
-                scatter = self.parts([*terms, term], draws).amounts[:, -1].std() + 1e-300
+                scatter = (
+                    draws @ continuum.estimator(self.frame, [*terms, term], self.weights)[-1]
+                ).std() + 1e-300
                 change = abs((self.frame.integrals(parts.magnetic) - now).sum())
                 scores.append(abs(parts.amounts[-1]) / scatter * (change > MATTERS * np.abs(now).sum()))
             if max(scores) < CALLED_FOR:
@@ -120,11 +123,11 @@ class _Match:
             terms.append(left.pop(int(np.argmax(scores))))
         return terms
 
-    def errors(self, terms: list[Term], counting: Floats, low_loss: Floats) -> Floats:
-        """[source, draw, line], for all the sources but the misfit."""
-        stages = [
+    def errors(self, terms: list[Term], bare: Floats, counting: Floats, low_loss: Floats) -> Floats:
+        """[source, draw, line], for all the sources but the misfit. `bare` noise has moved no power law."""
+        stages = [bare * self.frame.inside] + [
             self.parts([term for term in terms if term.source in SOURCES[:count]], counting).magnetic
-            for count in range(1, 5)
+            for count in range(2, 5)
         ]
         slope = self.parts(terms, np.gradient(self.mean))
         for draws in counting, counting + low_loss:
@@ -153,18 +156,20 @@ def reduced(
         )
     variances, was_subtracted = noise.variance_shapes(frame, counts, on_background)
     spectra = [
-        _Spectrum(edge, variance, response, low, low.removal(channels) if low else 1.0)
-        for edge, variance, response, low in zip(counts - laws, variances, responses, low_losses, strict=True)
+        _Spectrum(one - law, law, variance, response, low, low.removal(channels) if low else 1.0)
+        for one, law, variance, response, low in zip(
+            counts, laws, variances, responses, low_losses, strict=True
+        )
     ]
     backgrounds = []
     if on_background or was_subtracted:
         law = laws[0] if on_background else (frame.energy / frame.peaks[0]) ** -3
         shapes = law, law * np.log(frame.energy / frame.peaks[0])
-        backgrounds = [Term("background", spectra[0].single(shape, 0)) for shape in shapes]
+        backgrounds = [Term("background", shape / responses[0]) for shape in shapes]
     matches = [_Match(frame, spectra[0], other, backgrounds, align) for other in spectra[1:]]
 
     random = np.random.default_rng(rows.start)
-    counting, plural, low_noise = _unit_noise(spectra, matches, random)
+    bare, counting, plural, low_noise = _unit_noise(spectra, matches, random)
     free = [match.terms(equal=False) for match in matches]
     found = _powers(matches, free, counting, plural).noise()
     if found is None or not (matches[0].has_continuum or on_background):
@@ -181,7 +186,14 @@ def reduced(
     chosen, others = (as_computed, by_continuum) if equal_exposure else (by_continuum, as_computed)
     errors = [
         match.errors(*given)
-        for match, *given in zip(matches, fixed if equal_exposure else free, counting, plural, strict=True)
+        for match, *given in zip(
+            matches,
+            fixed if equal_exposure else free,
+            np.sqrt(found.gain) * bare,
+            counting,
+            plural,
+            strict=True,
+        )
     ]
     draws = np.tensordot(signs[1:], errors, 1)
     factors = np.array([1.0, *(match.factor for match in matches)])
@@ -210,8 +222,8 @@ def reduced(
 
 def _unit_noise(
     spectra: list[_Spectrum], matches: list[_Match], random: np.random.Generator
-) -> tuple[Floats, Floats, list[tuple[LowLoss, Floats]]]:
-    """In the differences [pair, draw, E], from the spectra and the low losses; and in those themselves."""
+) -> tuple[Floats, Floats, Floats, list[tuple[LowLoss, Floats]]]:
+    """Differences [pair, draw, E] without and with the laws' fit, and by the low losses; and their own."""
     shifts, factors = [0.0, *(m.shift for m in matches)], [1.0, *(m.factor for m in matches)]
     channels = len(spectra[0].edge)
     low_noise = {
@@ -223,16 +235,18 @@ def _unit_noise(
         low: (low.with_counts(low.counts + SMALL * draws).removal(channels) - low.removal(channels)) / SMALL
         for low, draws in low_noise.items()
     }
-    counting, plural = np.zeros((2, len(spectra), DRAWS, channels))
+    bare, counting, plural = np.zeros((3, len(spectra), DRAWS, channels))
     for i, (one, shift, factor) in enumerate(zip(spectra, shifts, factors, strict=True)):
-        counting[i] = factor * one.single(
-            np.sqrt(one.variance) * random.normal(size=(DRAWS, channels)), shift
-        )
+        draws = np.sqrt(one.variance) * random.normal(size=(DRAWS, channels))
+        counting[i] = bare[i] = factor * one.single(draws, shift)
+        if one.law.any():
+            amounts, shapes = law_changes(matches[0].frame, one.law, draws)
+            counting[i] -= factor * amounts @ one.single(shapes, shift)
         if one.low_loss:
             plural[i] = (
                 factor * filtered(one.edge, changes[one.low_loss] * lowering(channels, shift)) / one.response
             )
-    return counting[1:] - counting[0], plural[1:] - plural[0], list(low_noise.items())
+    return bare[1:] - bare[0], counting[1:] - counting[0], plural[1:] - plural[0], list(low_noise.items())
 
 
 def _powers(matches: list[_Match], terms: list[list[Term]], counting: Floats, plural: Floats) -> noise.Powers:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpibloch.analysis.plural import LowLoss
-from mpibloch.analysis.sum_rules.continuum import TAIL_ROOM
-from mpibloch.analysis.sum_rules.frame import Frame
+from mpibloch.analysis.sum_rules.frame import ROOM, Frame
 from mpibloch.analysis.sum_rules.reduction import Reduced
 from mpibloch.analysis.sum_rules.responses import Responses
 from mpibloch.analysis.sum_rules.signs import shows_plural_scattering
@@ -56,7 +55,7 @@ def remarks(
         shows_plural_scattering(frame, one.spectra.mean(axis=0), one.variance) for one in found
     ):
         notes.append(
-            "The continuum shows signs of plural scattering, which raises m_L/m_S far beyond this error. "
+            "The continuum shows signs of plural scattering, which can raise m_L/m_S beyond this error. "
             "Give --low-loss."
         )
     if any(one.noise.blur is None and _is_noisy(one) for one in found):
@@ -88,7 +87,7 @@ def _on_exposure(frame: Frame, found: Sequence[Reduced], equal_exposure: bool, o
             f"After the edge the spectra's ratio is {excess:+.2%} off the computed one. "
             f"{'Without' if equal_exposure else 'With'} --equal-exposure, m_L/m_S = {otherwise:.4f}."
         )
-    if frame.follows_tails and (room := frame.energy[-1] - frame.windows[2]) < TAIL_ROOM:
+    if frame.follows_tails and (room := frame.energy[-1] - frame.windows[2]) < ROOM:
         notes.append(
             f"Only {max(room, 0):.0f} eV of continuum can be used. A metal's dichroism has a longer tail, "
             "and m_L/m_S is too high without it."
