@@ -9,16 +9,16 @@ import time
 from pathlib import Path
 
 import numpy as np
+from mpibloch.engine.engine import Engine
+from mpibloch.engine.problem import Problem
+from mpibloch.engine.settings import Settings
+from mpibloch.engine.tiles import Tiling, choose_shape
 from scipy.interpolate import NearestNDInterpolator
 
 import mpibloch
 from benchmarks.replay import replay
 from benchmarks.timing import print_header, print_row
 from mpibloch.arrays import Floats
-from mpibloch.engine.engine import Engine
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.settings import Settings
-from mpibloch.engine.tiles import Tiling, choose_shape
 from mpibloch.job.reader import read_job
 
 IRON = Path(__file__).parents[1] / "jobs" / "iron.toml"

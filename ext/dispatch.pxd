@@ -11,6 +11,7 @@ cdef extern from *:
     #endif
     typedef float mpibloch_floats __attribute__((vector_size(32), aligned(4), may_alias));
     typedef double mpibloch_doubles __attribute__((vector_size(32), aligned(8), may_alias));
+    static inline int mpibloch_bits(float x) { int i; __builtin_memcpy(&i, &x, 4); return i; }
     """
     ctypedef void vectorised "MPIBLOCH_CLONES void"
     # Pointers that alias nothing else in the function, so that its loops vectorise.
@@ -19,6 +20,10 @@ cdef extern from *:
     # Eight floats and four doubles, with the arithmetic of one (GCC's and Clang's vector extension).
     ctypedef float floats "mpibloch_floats"
     ctypedef double doubles "mpibloch_doubles"
+    ctypedef const float* single_source "const float* __restrict__"
+    ctypedef float* single_target "float* __restrict__"
+    # Those of a positive float rise with it, and so are a logarithm in straight pieces.
+    int bits "mpibloch_bits"(float) noexcept nogil
 
 ctypedef fused number:
     double

@@ -40,8 +40,7 @@ cdef vectorised add_two_beam(Py_ssize_t n, int parts, source coupling, source ex
 
 
 cdef inline void response_rows(Py_ssize_t n, int parts, source drive, source excitation, source weak, double gamma,
-                               double weight, double width, target dressed, target risks,
-                               target resonant) noexcept nogil:
+                               double weight, double width, target dressed, target risks) noexcept nogil:
     cdef Py_ssize_t g
     cdef double gap, inverse, population
     for g in range(n):
@@ -52,16 +51,14 @@ cdef inline void response_rows(Py_ssize_t n, int parts, source drive, source exc
             dressed[2 * g + 1] = drive[2 * g + 1] * gap * inverse
         population = weight * square_at(drive, g, parts) * inverse
         risks[g] += population * alarm(gap, width)
-        resonant[g] += 2 * width * inverse * population
 
 
 cdef vectorised dress_wave(Py_ssize_t n, int parts, source drive, source excitation, source weak, double gamma,
-                           double weight, double width, target dressed, target risks,
-                           target resonant) noexcept nogil:
+                           double weight, double width, target dressed, target risks) noexcept nogil:
     if parts == 1:
-        response_rows(n, 1, drive, excitation, weak, gamma, weight, width, dressed, risks, resonant)
+        response_rows(n, 1, drive, excitation, weak, gamma, weight, width, dressed, risks)
     else:
-        response_rows(n, 2, drive, excitation, weak, gamma, weight, width, dressed, risks, resonant)
+        response_rows(n, 2, drive, excitation, weak, gamma, weight, width, dressed, risks)
 
 
 cdef vectorised add_peak(Py_ssize_t n, source x, source y, source z, double x_0, double y_0, double z_0,
@@ -112,16 +109,6 @@ cdef vectorised add_multiple(Py_ssize_t n, source values, double factor, target 
         sums[i] += factor * values[i]
 
 
-cdef vectorised add_squares(Py_ssize_t n, Py_ssize_t parts, source values, target sums) noexcept nogil:
-    cdef Py_ssize_t g
-    if parts == 1:
-        for g in range(n):
-            sums[g] += values[g] * values[g]
-    else:
-        for g in range(n):
-            sums[g] += values[2 * g] * values[2 * g] + values[2 * g + 1] * values[2 * g + 1]
-
-
 cdef inline void make_hermitian(double* matrix, Py_ssize_t size, int parts, Py_ssize_t trusted) noexcept nogil:
     """The mean of the matrix and its adjoint; but the first `trusted` columns prevail over the others."""
     cdef Py_ssize_t i, j, part, lower, upper
@@ -136,7 +123,7 @@ cdef inline void make_hermitian(double* matrix, Py_ssize_t size, int parts, Py_s
 
 
 cdef enum:  # rows of `Dressing.by_beam`
-    WEAK, SCRATCH, SCRATCH_IMAGINARY, RESONANT
+    WEAK, SCRATCH, SCRATCH_IMAGINARY
 
 cdef enum:  # planes of `Dressing.by_wave`
     DRIVE, BASIS, IMAGE
@@ -150,6 +137,7 @@ cdef class Dressing:
 
     cdef Couplings couplings
     cdef const double[::1] excitation
+    cdef const double complex[::1] entrance
     cdef const int64_t[::1] strong
     cdef double width
     cdef int n, parts, waves
@@ -159,16 +147,18 @@ cdef class Dressing:
     cdef double[:, :, ::1] by_wave  # [plane, wave, beam]
     cdef double[:, ::1] vectors  # [wave, strong beam]
     cdef double[:, ::1] traits  # γ, excitation and importance of the waves
-    cdef double[:, ::1] factor  # of the waves' overlap
 
-    def __init__(self, Couplings couplings, const double[::1] excitation, double width):
-        self.couplings, self.excitation, self.width = couplings, excitation, width
+    def __init__(self, Couplings couplings, const double[::1] excitation, const double complex[::1] entrance,
+                 double width):
+        if not couplings.beams == excitation.shape[0] == entrance.shape[0]:
+            raise ValueError("each beam needs an excitation error and an entrance amplitude")
+        self.couplings, self.excitation, self.entrance, self.width = couplings, excitation, entrance, width
         self.n, self.parts = couplings.beams, couplings.parts
         self.dtype = float if self.parts == 1 else complex
-        self.by_beam = np.empty((4, self.n))
+        self.by_beam = np.empty((3, self.n))
 
     def estimate(self, double core):
-        """Populations as by two-beam theory, fed first by 000 and then by the beams above `core`; and risks.
+        """Populations as by two-beam theory, fed first by the entrance wave and then by the beams above `core`; and risks.
 
         A risk is a population times its `alarm`.
         """
@@ -177,14 +167,16 @@ cdef class Dressing:
         cdef double* column = &self.by_beam[SCRATCH, 0]
         cdef Py_ssize_t step, h
         with nogil:
-            populations[0, 0] = 1
+            for h in range(self.n):
+                populations[0, h] = square_at(<const double*>&self.entrance[0], h, 2)
             for step in range(2):
+                populations[step + 1, :] = populations[0]
+                populations[step + 3, :] = populations[0]
                 for h in range(self.n):
                     if populations[step, h] > core:
                         self.couplings.column(h, column)
                         add_two_beam(self.n, self.parts, column, &self.excitation[0], self.excitation[h],
                                      populations[step, h], self.width, &populations[step + 1, 0], &populations[step + 3, 0])
-                populations[step + 1, 0] = populations[step + 3, 0] = 1
         return rounds[2], rounds[4]
 
     def bethe(self, const int64_t[::1] strong):
@@ -216,13 +208,19 @@ cdef class Dressing:
         cdef const double[:, ::1] vectors = eigenvectors.T.view(float)
         cdef int size = gamma.shape[0], parts = self.parts, n = self.n, waves = 0
         cdef Py_ssize_t j, s, place
-        cdef double[::1] importance = np.zeros(size)
+        cdef double[::1] importance = np.zeros(size), excited = np.empty(size)
+        cdef double complex overlap
         cdef int64_t[::1] order = np.empty(size, np.int64)
         with nogil:
             for j in range(size):
+                overlap = 0
                 for s in range(size):
                     importance[j] += emphasis[self.strong[s]] * square_at(&vectors[j, 0], s, parts)
-                importance[j] *= square_at(&vectors[j, 0], 0, parts)
+                    overlap = overlap + vectors[j, parts * s] * self.entrance[self.strong[s]]
+                    if parts == 2:
+                        overlap = overlap - 1j * vectors[j, 2 * s + 1] * self.entrance[self.strong[s]]
+                excited[j] = square_at(<double*>&overlap, 0, 2)
+                importance[j] *= excited[j]
                 if importance[j] > least:  # an insertion sort, most important first
                     place = waves
                     while place > 0 and importance[order[place - 1]] < importance[j]:
@@ -240,7 +238,7 @@ cdef class Dressing:
             for j in range(waves):
                 memcpy(&self.vectors[j, 0], &vectors[order[j], 0], parts * size * sizeof(double))
                 self.traits[0, j], self.traits[2, j] = gamma[order[j]], importance[order[j]]
-                self.traits[1, j] = square_at(&self.vectors[j, 0], 0, parts)
+                self.traits[1, j] = excited[order[j]]
             multiply(parts, "N", n, waves, size, 1, &self.by_strong[0, 0, 0], n, &self.vectors[0, 0], 0,
                      &self.by_wave[DRIVE, 0, 0])
             self.respond(DRIVE, &risks[0])
@@ -251,23 +249,20 @@ cdef class Dressing:
     cdef void respond(self, int plane, double* risks) noexcept nogil:
         """The weak beams' response to what drives them in this plane becomes the basis."""
         cdef Py_ssize_t j
-        self.by_beam[RESONANT, :] = 0
         for j in range(self.waves):
             dress_wave(self.n, self.parts, &self.by_wave[plane, j, 0], &self.excitation[0], &self.by_beam[WEAK, 0],
-                       self.traits[0, j], self.traits[1, j], self.width, &self.by_wave[BASIS, j, 0], risks,
-                       &self.by_beam[RESONANT, 0])
+                       self.traits[0, j], self.traits[1, j], self.width, &self.by_wave[BASIS, j, 0], risks)
 
     def project(self, double least, double absorption):
-        """H and the entrance wave on the dressed waves, made orthonormal. `absorption` is U′₀.
+        """The dressed waves as orthonormal columns, and H on them. `absorption` is U′₀.
 
         The waves whose importance is above `least` are first dressed to second order. With absorption all
         are, and H is applied once more, since any error in it would pass for absorption.
         """
         cdef int waves = self.waves, parts = self.parts, n = self.n, size = self.strong.shape[0], main = 0, info
         cdef Py_ssize_t j, s, g, part, plane = waves * parts * n * sizeof(double)
-        result = np.empty((waves + 1, parts * waves))
-        self.factor = np.empty((waves, parts * waves))
-        cdef double[:, ::1] matrix = result
+        result = np.empty((waves, parts * waves))
+        cdef double[:, ::1] matrix = result, factor = np.empty((waves, parts * waves))
         cdef double* drive = &self.by_wave[DRIVE, 0, 0]
         cdef double* basis = &self.by_wave[BASIS, 0, 0]
         cdef double* image = &self.by_wave[IMAGE, 0, 0]
@@ -299,42 +294,14 @@ cdef class Dressing:
                     rate = absorption * self.couplings.scales[g] ** 2
                     image[2 * (j * n + g)] -= rate * basis[2 * (j * n + g) + 1]
                     image[2 * (j * n + g) + 1] += rate * basis[2 * (j * n + g)]
-                for part in range(parts):
-                    matrix[waves, parts * j + part] = (1 - 2 * part) * basis[parts * n * j + part]
             multiply(parts, "C", waves, waves, n, 1, basis, n, image, 0, &matrix[0, 0])
             if absorption == 0:  # only the main waves' columns know the coupling among weak beams
                 make_hermitian(&matrix[0, 0], waves, parts, main)
-            multiply(parts, "C", waves, waves, n, 1, basis, n, basis, 0, &self.factor[0, 0])
-            info = cholesky(parts, waves, &self.factor[0, 0])
-            divide(parts, "L", "C", waves, waves + 1, &self.factor[0, 0], &matrix[0, 0])
-            divide(parts, "R", "N", waves, waves, &self.factor[0, 0], &matrix[0, 0])
+            multiply(parts, "C", waves, waves, n, 1, basis, n, basis, 0, &factor[0, 0])
+            info = cholesky(parts, waves, &factor[0, 0])
+            divide(parts, "L", "C", waves, waves, &factor[0, 0], &matrix[0, 0])
+            divide(parts, "R", "N", waves, waves, &factor[0, 0], &matrix[0, 0])
+            divide(parts, "R", "N", n, waves, &factor[0, 0], basis)
         if info != 0:
             raise np.linalg.LinAlgError("the dressed Bloch waves are not independent")
-        numbers = result.view(self.dtype)
-        return numbers[:waves].T, numbers[waves]
-
-    def expand(self, projected_diads):
-        """The diads on all beams; each beam's intensity; and the part of it in the waves left out."""
-        cdef double[:, ::1] small = projected_diads.T.view(float)
-        cdef int waves = self.waves, parts = self.parts, n = self.n
-        result, totals = np.empty((waves, parts * n)), np.zeros((2, n))
-        cdef double[:, ::1] diads = result, sums = totals
-        cdef double* missing = &self.by_beam[SCRATCH, 0]
-        cdef double* unscaled = &self.by_wave[IMAGE, 0, 0]
-        cdef Py_ssize_t j, g
-        with nogil:
-            divide(parts, "L", "N", waves, waves, &self.factor[0, 0], &small[0, 0])
-            multiply(parts, "N", n, waves, waves, 1, &self.by_wave[BASIS, 0, 0], n, &small[0, 0], 0, unscaled)
-            memset(missing, 0, parts * n * sizeof(double))
-            for g in range(n):
-                self.by_beam[WEAK, g] = self.couplings.scales[g] / self.couplings.scales[0]
-            for j in range(waves):
-                add_multiple(parts * n, unscaled + parts * n * j, 1, missing)
-                scale_rows(n, parts, unscaled + parts * n * j, &self.by_beam[WEAK, 0], &diads[j, 0])
-                add_squares(n, parts, &diads[j, 0], &sums[0, 0])
-            # At the entrance only 000 is there, so the waves left out must cancel the others' sum.
-            add_squares(n, parts, missing, &sums[1, 0])
-            sums[1, 0] = 0
-            add_multiple(n, &self.by_beam[RESONANT, 0], 1, &sums[1, 0])
-            add_multiple(n, &sums[1, 0], 1, &sums[0, 0])
-        return result.view(self.dtype).T, totals[0], totals[1]
+        return np.asarray(self.by_wave[BASIS]).view(self.dtype).T, result.view(self.dtype).T

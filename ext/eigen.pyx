@@ -49,21 +49,28 @@ def hermitian(double complex[::1, :] matrix):
     return values
 
 
-def general(double complex[::1, :] matrix, double complex[::1] start):
-    """Returns γ and V, and replaces `start` by V⁻¹ start."""
-    cdef int n = order(matrix.shape[0], start.shape[0]), info = 0, one = 1
-    cdef int size = 130 * order(n, matrix.shape[1]) + 4160
+def general(double complex[::1, :] matrix):
+    """Returns γ and V."""
+    cdef int n = order(matrix.shape[0], matrix.shape[1]), info = 0, one = 1, size = 130 * n + 4160
     values, vectors = np.empty(n, complex), np.empty((n, n), complex, order="F")
     cdef double complex[::1] gamma = values, work = np.empty(size, complex)
     cdef double complex[::1, :] right = vectors
     cdef double[::1] real_work = np.empty(2 * n)
-    cdef int[::1] pivots = np.empty(n, np.intc)
     with nogil:
         zgeev("N", "V", &n, &matrix[0, 0], &n, &gamma[0], NULL, &one, &right[0, 0], &n,
               &work[0], &size, &real_work[0], &info)
     check("zgeev", info, values)
-    matrix[:, :] = right
-    with nogil:
-        zgesv(&n, &one, &matrix[0, 0], &n, &pivots[0], &start[0], &n, &info)
-    check("zgesv", info, start)
     return values, vectors
+
+
+def solve(vectors, entrance):
+    """V⁻¹ entrance. Neither is overwritten."""
+    result = np.array(entrance, complex)
+    cdef double complex[::1, :] matrix = np.array(vectors, complex, order="F")
+    cdef double complex[::1] known = result
+    cdef int n = order(order(matrix.shape[0], matrix.shape[1]), known.shape[0]), info = 0, one = 1
+    cdef int[::1] pivots = np.empty(n, np.intc)
+    with nogil:
+        zgesv(&n, &one, &matrix[0, 0], &n, &pivots[0], &known[0], &n, &info)
+    check("zgesv", info, result)
+    return result

@@ -20,3 +20,7 @@ B_FACTOR = 200.0
 SEMI_ANGLE_MRAD = 500.0
 SURFACE_DEGREES = 80.0  # between the normal and any incoming or outgoing wave
 MAGNITUDE = 1e30  # of any number: products of a few must not overflow
+PROBE_ANGSTROM = 1e5  # of a position, and of the source's size
+ABERRATION_NM = 1e9
+VORTEX = 100
+IMAGE_VALUES = 10**7  # of one point's images, over all edges and thicknesses

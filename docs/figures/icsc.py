@@ -10,13 +10,13 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-
-from mpibloch.arrays import Floats, Integers
-from mpibloch.constants import wavenumber
 from mpibloch.engine.engine import Engine
 from mpibloch.engine.problem import Problem
 from mpibloch.engine.self_check import first_accuracy
 from mpibloch.engine.settings import Settings
+
+from mpibloch.arrays import Floats, Integers
+from mpibloch.constants import wavenumber
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
 

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpibloch.arrays import Floats
+from mpibloch.inelastic.edges import Edge
 from mpibloch.inelastic.tabulated import lagrange, loss_nodes
-from mpibloch.job.model import Edge, Job
+from mpibloch.job.model import Job
 from mpibloch.results.result import Result
 
 REACH, MIN_SPAN = 0.08, 0.008  # relative to the loss

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.bloch.geometry import Geometry
 from mpibloch.crystal.xray_tables import edge_energies
 from mpibloch.errors import InputError
 from mpibloch.inelastic.channels import pack
@@ -16,7 +15,6 @@ from mpibloch.inelastic.dipole import (
     moment_direction,
     site_weights,
 )
-from mpibloch.inelastic.transitions import site_groups
 from mpibloch.job.model import Job
 
 
@@ -34,15 +32,17 @@ class Group:
 
 def edge_groups(job: Job, index: int) -> list[Group]:
     edge, groups = job.edges[index], []
-    per_atom = 10 / job.crystal.structure.volume / Geometry.of(job).normal[2]
-    for group in site_groups(job, edge):
+    per_atom = 10 / job.crystal.structure.volume / job.geometry.normal[2]
+    for group in job.groups(edge):
         site = group.sites[0]
-        moment = np.zeros(3) if edge.model == "atomic" else edge_vectors(job, edge, site)
+        moment = np.zeros(3) if edge.model == "atomic" else edge_vectors(job.target, edge, site)
         if edge.spectrum:
             moment = np.diff(edge.spectrum.energy) @ (moment[1:] + moment[:-1]) / 2
-        plain, magnetic = (pack(np.conj(weights) + 0j) for weights in site_weights(job, edge, site))
+        plain, magnetic = (pack(np.conj(weights) + 0j) for weights in site_weights(job.target, edge, site))
         atoms = per_atom * sum(one.occupancy for one in group.sites)
-        groups.append(Group(group.label, float(atoms), moment_direction(job, site), moment, plain, magnetic))
+        groups.append(
+            Group(group.label, float(atoms), moment_direction(job.target, site), moment, plain, magnetic)
+        )
     return groups
 
 
@@ -62,7 +62,7 @@ def unit_moment(direction: Floats) -> Floats:
 
 def beam_scales(job: Job) -> tuple[float, float]:
     """The beam's wave number in Å⁻¹, and the unit g in mrad."""
-    geometry = Geometry.of(job)
+    geometry = job.geometry
     return geometry.wavenumber, geometry.scale("g") / geometry.scale("mrad")
 
 

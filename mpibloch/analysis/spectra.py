@@ -11,7 +11,8 @@ from mpibloch.analysis.losses import Channels, Span
 from mpibloch.analysis.response import Group, edge_groups, strength
 from mpibloch.arrays import Floats
 from mpibloch.axes import Dataset
-from mpibloch.job.model import Edge, Job
+from mpibloch.inelastic.edges import Edge
+from mpibloch.job.model import Job
 
 SIGMA_PER_WIDTH = 1 / math.sqrt(8 * math.log(2))
 

@@ -7,11 +7,10 @@ import numpy as np
 
 from mpibloch import limits
 from mpibloch.arrays import Floats, Integers, Numbers
-from mpibloch.bloch.geometry import Geometry
+from mpibloch.bloch.medium import Medium
 from mpibloch.constants import wavenumber
 from mpibloch.crystal.potential import Potential
 from mpibloch.errors import InputError
-from mpibloch.job.model import Job
 from mpibloch.kernels import beams as kernel
 
 CODE_STEPS = np.array([1, 1 << 20, 1 << 40])  # code = indices · CODE_STEPS
@@ -57,12 +56,12 @@ def combine(indices: Integers, basis: Floats) -> Floats:
 class BeamChooser:
     """Chooses beams at one energy."""
 
-    def __init__(self, job: Job, geometry: Geometry, potential: Potential) -> None:
-        self._rules, self._geometry, self._potential = job.reflections, geometry, potential
-        self._on_shell = job.model.momentum_transfer == "on-shell"
+    def __init__(self, medium: Medium, potential: Potential) -> None:
+        self._rules, self._geometry, self._potential = medium.reflections, medium.geometry, potential
+        self._on_shell = medium.on_shell
         self._wavenumber = wavenumber(potential.energy)
-        self._basis = 2 * np.pi * potential.cell.inverse.T @ geometry.axes.T
-        self._to_hkl = np.rint(self._basis @ np.linalg.inv(geometry.reciprocal)).astype(np.int64)
+        self._basis = 2 * np.pi * potential.cell.inverse.T @ self._geometry.axes.T
+        self._to_hkl = np.rint(self._basis @ np.linalg.inv(self._geometry.reciprocal)).astype(np.int64)
         self._patches: dict[tuple[int, int], Candidates] = {}
         self._listed = None if self._rules.listed is None else self._from_list(self._rules.listed)
         self._direct = self._candidates(np.zeros((3, 1), np.int64), math.inf)
@@ -91,17 +90,6 @@ class BeamChooser:
                 raise InputError("reflections: a listed beam is so far out that it does not enter the foil")
         rows = kernel.kinematics(candidates.reflections, chosen, k, normal, self._on_shell)
         return Beams(candidates.codes[chosen], w, rows[:3], rows[3:6], rows[6], rows[7])
-
-    def respects(self, mirror: Floats) -> bool:
-        """Whether the rules of selection are the same after this change of the signs of x, y and z."""
-        on_hkl = self._geometry.reciprocal * mirror @ np.linalg.inv(self._geometry.reciprocal)
-        rules = self._rules
-        if rules.listed is not None:
-            images = rules.listed @ on_hkl
-            return {tuple(row) for row in images.round(6)} == {tuple(row) for row in rules.listed}
-        if rules.max_index is not None and not np.allclose(np.abs(on_hkl).sum(axis=0), 1):
-            return False
-        return rules.zone is None or bool(np.allclose(np.cross(on_hkl @ rules.zone, rules.zone), 0))
 
     def _select(self, x: float, y: float, k: Floats) -> tuple[Candidates, Integers, Floats]:
         width = PATCH * self._wavenumber

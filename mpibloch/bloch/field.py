@@ -1,29 +1,26 @@
-"""One Bloch field. With H V = V diag(γ), its diads are
+"""Bloch waves. With H V = V diag(γ) and the entrance wave c, a field's diads are √(p₀/p_g) V_gj (V⁻¹c)_j.
 
-incoming: a_gj = √(p₀/p_g) V_gj (V⁻¹)_j0        outgoing: b_hl = √(p₀/p_h) V_0l (V⁻¹)_lh
-
-so the outgoing field is the incoming field of Hᵀ.
+A plane wave has c = (1, 0, 0, …). The outgoing field is the incoming field of Hᵀ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from mpibloch.arrays import Floats, Numbers
 from mpibloch.bloch.beams import BeamChooser, Beams
-from mpibloch.bloch.geometry import Geometry
 from mpibloch.bloch.matrix import StructureMatrix
-from mpibloch.crystal.cell import Cell
+from mpibloch.bloch.medium import Medium
 from mpibloch.crystal.potential import Potential
-from mpibloch.job.model import Job
 from mpibloch.kernels import eigen
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Beam g has the amplitude Σ_j diads[g, j] exp(iγ_j z), and 000 comes first.
+    """After the path z, beam g has the amplitude Σ_j diads[g, j] exp(iγ_j z). 000 comes first.
 
-    Vectors are [3, beam] in the beam's frame, and phases refer to the origin of `Cell`.
+    Vectors are [3, beam] in the beam's frame, and phases refer to the origin of the primitive cell.
     """
 
     reflections: Floats  # g
@@ -32,49 +29,80 @@ class Field:
     diads: Numbers
 
     @property
+    def k(self) -> Floats:
+        return self.wavevectors[:, 0]
+
+    @property
     def direction(self) -> Floats:
-        k = self.wavevectors[:, 0]
-        return np.asarray(k / np.sqrt(k @ k))
+        return np.asarray(self.k / np.sqrt(self.k @ self.k))
 
     @property
     def nbytes(self) -> int:
-        return self.diads.nbytes + 8 * self.wavevectors.size + 1000
+        return self.diads.nbytes + 12 * self.wavevectors.nbytes // 3 + 1000
+
+    @property
+    def frequencies(self) -> Numbers:
+        """The γ of every wave, in the order of `by_wave`."""
+        return self.gamma
+
+    def by_wave(self, matrix: Numbers) -> Numbers:
+        """Σ_g matrix[…, g] times each wave's amplitude in beam g, as [..., wave]."""
+        return np.asarray(matrix @ self.diads)
+
+    def amplitudes(self, paths: Floats) -> Numbers:
+        """[beam, path]"""
+        return np.asarray(self.diads @ np.exp(1j * np.outer(self.gamma, paths)))
+
+    def times(self, factors: Numbers) -> Self:
+        """With each beam's amplitude multiplied by its factor."""
+        return replace(self, diads=self.diads * factors[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """γ and V, which any entrance wave can excite."""
+
+    gamma: Numbers
+    vectors: Numbers
+    unitary: bool
+
+    @classmethod
+    def of(cls, matrix: Numbers, absorbing: bool = False) -> "Modes":
+        """The matrix, in Fortran order, is overwritten."""
+        if absorbing:
+            return cls(*eigen.general(matrix), unitary=False)
+        gamma = eigen.symmetric(matrix) if matrix.dtype.kind == "f" else eigen.hermitian(matrix)
+        return cls(gamma, matrix, unitary=True)
+
+    def excited(self, entrance: Numbers) -> Numbers:
+        """V_gj (V⁻¹ entrance)_j"""
+        if self.unitary:
+            return np.asarray(self.vectors * (entrance.conj() @ self.vectors).conj())
+        return np.asarray(self.vectors * eigen.solve(self.vectors, entrance))
 
 
 class FieldSolver:
     """Solves the secular equation at one energy, for the incoming or the outgoing wave."""
 
-    def __init__(self, job: Job, cell: Cell, energy: float, outgoing: bool = False) -> None:
-        self.potential = Potential(job.crystal, energy, cell)
-        self.chooser = BeamChooser(job, Geometry.of(job), self.potential)
+    def __init__(self, medium: Medium, energy: float, outgoing: bool = False, channels: bool = True) -> None:
+        """Unless it `channels`, a wave has the beam 000 alone."""
+        self.medium, self.outgoing, self.channels = medium, outgoing, channels
+        self.potential = Potential(medium.crystal, energy)
+        self.chooser = BeamChooser(medium, self.potential)
         self.matrix = StructureMatrix(self.potential)
-        self.outgoing = outgoing
-        self._plane_wave = outgoing and job.model.channelling == "single"
 
     def beams(self, x: float, y: float) -> Beams:
         """For the transverse wave vector (x, y) in vacuum."""
-        return self.chooser.choose(x, y, self._plane_wave)
+        return self.chooser.choose(x, y, direct_only=not self.channels)
 
-    def solve(self, beams: Beams) -> Field:
-        start = np.zeros(len(beams.codes))
-        start[0] = 1
-        gamma, diads = excite(self.matrix.whole(beams, self.outgoing), start, self.potential.absorbing)
+    def solve(self, beams: Beams, entrance: Numbers | None = None) -> Field:
+        modes = Modes.of(self.matrix.whole(beams, self.outgoing), self.potential.absorbing)
+        diads = modes.excited(plane_wave(beams) if entrance is None else entrance)
         diads *= (beams.scales / beams.scales[0])[:, None]
-        return Field(beams.reflections, beams.wavevectors, gamma, diads)
+        return Field(beams.reflections, beams.wavevectors, modes.gamma, diads)
 
 
-def diagonalise(hermitian: Numbers) -> Floats:
-    """γ. The matrix, in Fortran order, becomes V."""
-    return eigen.symmetric(hermitian) if hermitian.dtype.kind == "f" else eigen.hermitian(hermitian)
-
-
-def excite(matrix: Numbers, start: Numbers, absorbing: bool) -> tuple[Numbers, Numbers]:
-    """γ_j and V_gj (V⁻¹ start)_j. The matrix, in Fortran order, is overwritten."""
-    if absorbing:
-        excitations = start.astype(complex)
-        rates, vectors = eigen.general(matrix, excitations)
-        vectors *= excitations
-        return rates, vectors
-    gamma = diagonalise(matrix)
-    matrix *= (start.conj() @ matrix).conj()
-    return gamma, matrix
+def plane_wave(beams: Beams) -> Floats:
+    entrance = np.zeros(len(beams.codes))
+    entrance[0] = 1
+    return entrance

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.constants import wavenumber
-from mpibloch.job.model import Job, PlaneUnit
+from mpibloch.crystal.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,20 +18,21 @@ class Geometry:
     wavenumber: float  # k(E₀)
 
     @classmethod
-    def of(cls, job: Job) -> "Geometry":
-        structure = job.crystal.structure
-        z = job.beam.direction @ structure.lattice
+    def of(
+        cls, structure: Structure, uvw: Floats, hkl: Floats, surface: Floats | None, energy: float
+    ) -> "Geometry":
+        z = uvw @ structure.lattice
         z = z / np.linalg.norm(z)
-        g = job.beam.g @ structure.reciprocal
+        g = hkl @ structure.reciprocal
         projected = g - (g @ z) * z
         g_length = float(np.linalg.norm(projected))
         x = projected / g_length
         axes = np.array([x, np.cross(z, x), z])
         reciprocal = structure.reciprocal @ axes.T
-        normal = np.array([0.0, 0.0, 1.0]) if job.sample.normal is None else job.sample.normal @ reciprocal
+        normal = np.array([0.0, 0.0, 1.0]) if surface is None else surface @ reciprocal
         normal = np.copysign(1 / np.linalg.norm(normal), normal[2]) * normal
-        return cls(axes, reciprocal, normal, g_length, wavenumber(job.beam.energy))
+        return cls(axes, reciprocal, normal, g_length, wavenumber(energy))
 
-    def scale(self, unit: PlaneUnit) -> float:
-        """Å⁻¹ per unit."""
+    def scale(self, unit: str) -> float:
+        """Å⁻¹ per "g" or "mrad"."""
         return self.g_length if unit == "g" else 1e-3 * self.wavenumber

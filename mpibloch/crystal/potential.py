@@ -11,16 +11,15 @@ import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Numbers
 from mpibloch.constants import lorentz_factor
-from mpibloch.crystal.cell import Cell
+from mpibloch.crystal.crystal import Crystal
 from mpibloch.crystal.scattering import elastic_factor
 from mpibloch.crystal.thermal import absorptive_curve
-from mpibloch.job.model import Crystal
 
 
 class Potential:
-    def __init__(self, crystal: Crystal, energy: float, cell: Cell | None = None) -> None:
+    def __init__(self, crystal: Crystal, energy: float) -> None:
         self.crystal, self.energy = crystal, energy
-        self.cell = Cell.of(crystal.structure) if cell is None else cell
+        self.cell = crystal.cell
         self._prefactor = 4 * np.pi * lorentz_factor(energy) / self.cell.volume
         self._kinds: dict[tuple[str, bytes], list[int]] = {}
         for atom, element in enumerate(self.cell.elements):

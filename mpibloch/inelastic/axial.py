@@ -15,6 +15,7 @@ from scipy.special import eval_gegenbauer, gammaln
 from mpibloch.arrays import Floats, Integers
 from mpibloch.atom.subshell import interpolate, locate
 from mpibloch.constants import HBAR_C, speed_over_c, wavenumber
+from mpibloch.kernels.sums import TABLE_Q, AxialForm, Form
 
 LOST_SHARE = 0.004  # of S(q, q), at any q
 _FAINT = 2e-3  # where S/q² is below this share of its peak, the loss is measured against that level
@@ -46,6 +47,16 @@ class AxialFormFactor:
         for start in range(0, q_xn.shape[1], 8192):  # pieces that stay in the cache
             self._fill(result[:, 0, start : start + 8192], axes @ q_xn[:, start : start + 8192])
         return result
+
+    def compiled(self) -> Form:
+        by_q = self.table.reshape(self.q.size, _COSINES.size, -1).astype(np.float32)
+        row, outwards = locate(self.q, TABLE_Q)
+        table = np.zeros((TABLE_Q.size, _COSINES.size, -(-self.orders.size // 8) * 8), np.float32)
+        table[..., : self.orders.size] = by_q[row] + (by_q[row + 1] - by_q[row]) * outwards[:, None, None]
+        table[(self.q[-1] <= TABLE_Q)[:, None, None] | (np.abs(table) < 1e-12)] = (
+            0  # subnormal products are slow
+        )
+        return AxialForm(table, self.orders.astype(np.intc), self.photon)
 
     def _fill(self, result: Floats, q_xn: Floats) -> None:
         square = np.einsum("xn,xn->n", q_xn, q_xn)

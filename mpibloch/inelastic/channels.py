@@ -14,6 +14,7 @@ import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Numbers
 from mpibloch.crystal.structure import Site
+from mpibloch.kernels.sums import Form
 
 
 class FormFactor(Protocol):
@@ -28,14 +29,28 @@ class FormFactor(Protocol):
     def amplitudes(self, q_xn: Floats, incoming_direction: Floats) -> Floats:
         """F as [block, channel, n] for q as [3, n], in the beam's frame; the direction is k/K."""
 
+    def __hash__(self) -> int: ...
+
+    def compiled(self) -> Form:
+        """The same for `fast`. `Form(self.amplitudes, blocks * channels)` will do, at a call to Python."""
+
 
 @dataclass(frozen=True, eq=False)
 class Line:
     """One loss of an edge. The edge's signal is the sum over its lines."""
 
     loss: float
-    form_factor: FormFactor  # goes to every rank, so it must pickle
+    form_factor: FormFactor
     weights: Callable[[Site], tuple[Numbers, Numbers]]  # a site's non-magnetic and magnetic W, without C
+
+
+def turned(form_factor: FormFactor, rotation: Floats) -> Floats:
+    """D with F(rotation q) = D F(q), so that R becomes D R Dᵀ. Where blocks are many, their sum stays."""
+    if form_factor.channels == 1:
+        return np.ones((1, 1))
+    q_xn, z = np.random.default_rng(0).normal(size=(3, 4 * form_factor.channels)), np.array([0.0, 0.0, 1.0])
+    before, after = (np.hstack([*form_factor.amplitudes(q, z)]) for q in (q_xn, rotation @ q_xn))
+    return np.asarray(np.linalg.lstsq(before.T, after.T, rcond=None)[0].T.round(13))
 
 
 def pack(hermitian: Complexes) -> Floats:

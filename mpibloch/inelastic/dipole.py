@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats
-from mpibloch.bloch.geometry import Geometry
 from mpibloch.constants import HBAR_C, speed_over_c
 from mpibloch.crystal.structure import Site
 from mpibloch.inelastic.channels import Line
+from mpibloch.inelastic.edges import Edge, Target
 from mpibloch.inelastic.tabulated import loss_nodes, node_rules
-from mpibloch.job.model import Edge, Job
-from mpibloch.kernels.pairs import dipole
+from mpibloch.kernels.sums import DipoleForm, Form, dipole
 
 BRANCHING = {"L3": 2 / 3, "L2": 1 / 3}
 
@@ -27,36 +26,39 @@ class Dipole:
     channels: int = 3
 
     @classmethod
-    def of(cls, job: Job, loss: float) -> "Dipole":
-        return cls(loss / HBAR_C, speed_over_c(job.beam.energy)) if job.model.retardation else cls()
+    def of(cls, target: Target, loss: float) -> "Dipole":
+        return cls(loss / HBAR_C, speed_over_c(target.energy)) if target.model.retardation else cls()
 
     def amplitudes(self, q_xn: Floats, incoming_direction: Floats) -> Floats:
         shift = self.kappa * self.beta * incoming_direction
         return dipole(np.ascontiguousarray(q_xn, float), self.kappa**2, shift)[None]
 
+    def compiled(self) -> Form:
+        return DipoleForm(self.kappa, self.beta)
 
-def dipole_lines(job: Job, edge: Edge) -> list[Line]:
+
+def dipole_lines(target: Target, edge: Edge) -> list[Line]:
     if edge.spectrum is None:
-        return [Line(edge.energy, Dipole.of(job, edge.energy), partial(site_weights, job, edge))]
+        return [Line(edge.energy, Dipole.of(target, edge.energy), partial(site_weights, target, edge))]
     nodes = loss_nodes(edge.spectrum.energy)
     return [
-        Line(loss, Dipole.of(job, loss), partial(_integrated_weights, job, edge, rule))
+        Line(loss, Dipole.of(target, loss), partial(_integrated_weights, target, edge, rule))
         for loss, rule in zip(nodes.tolist(), node_rules(nodes, edge.spectrum.energy), strict=True)
     ]
 
 
-def moment_direction(job: Job, site: Site) -> Floats:
+def moment_direction(target: Target, site: Site) -> Floats:
     """In the beam's frame."""
     if site.moment_direction is None:
-        return job.magnetism.direction
-    return Geometry.of(job).axes @ site.moment_direction
+        return target.magnetism.direction
+    return target.axes @ site.moment_direction
 
 
-def to_beam_frame(job: Job, edge: Edge, site: Site) -> Floats:
+def to_beam_frame(target: Target, edge: Edge, site: Site) -> Floats:
     """The proper rotation that takes the edge's N and M, which an inversion leaves alone, to this site."""
     if edge.frame == "beam":
         return np.eye(3)
-    rotation = Geometry.of(job).axes @ site.rotation
+    rotation = target.axes @ site.rotation
     return np.asarray(rotation * np.sign(np.linalg.det(site.rotation)))
 
 
@@ -65,31 +67,35 @@ def magnetic_weights(m: Floats) -> Complexes:
     return 1j * np.array([[0, m[2], -m[1]], [-m[2], 0, m[0]], [m[1], -m[0], 0]])
 
 
-def edge_vectors(job: Job, edge: Edge, site: Site) -> Floats:
+def edge_vectors(target: Target, edge: Edge, site: Site) -> Floats:
     """M in the beam's frame: [3], or [E, 3] for a table."""
     m = edge.spectrum.m if edge.spectrum else edge.m
     if m is not None:
         is_vector = m.ndim == (2 if edge.spectrum else 1)
-        return m @ to_beam_frame(job, edge, site).T if is_vector else np.outer(m, moment_direction(job, site))
-    moment, size = job.magnetism.moment(site.label, site.element), 0.0
+        return (
+            m @ to_beam_frame(target, edge, site).T
+            if is_vector
+            else np.outer(m, moment_direction(target, site))
+        )
+    moment, size = target.magnetism.moment(site.label, site.element), 0.0
     if moment is not None and edge.shell == "L3":
         size = (3 * moment.orbital + moment.spin) / (6 * moment.holes)
     elif moment is not None and edge.shell == "L2":
         size = (3 * moment.orbital - 2 * moment.spin) / (12 * moment.holes)
-    return size * moment_direction(job, site)
+    return size * moment_direction(target, site)
 
 
-def site_weights(job: Job, edge: Edge, site: Site) -> tuple[Floats, Complexes]:
+def site_weights(target: Target, edge: Edge, site: Site) -> tuple[Floats, Complexes]:
     """The non-magnetic and the magnetic W: [c, c], or [E, c, c] and per eV for a table."""
     along_axes = np.array([magnetic_weights(axis) for axis in np.eye(3)])
-    magnetic = np.tensordot(edge_vectors(job, edge, site), along_axes, 1)
+    magnetic = np.tensordot(edge_vectors(target, edge, site), along_axes, 1)
     n = edge.spectrum.n if edge.spectrum else edge.n
     if n is None:
         return BRANCHING.get(edge.shell, 1.0) * np.eye(3), magnetic
-    rotation = to_beam_frame(job, edge, site)
+    rotation = to_beam_frame(target, edge, site)
     return rotation @ n @ rotation.T, magnetic
 
 
-def _integrated_weights(job: Job, edge: Edge, rule: Floats, site: Site) -> tuple[Floats, Complexes]:
-    plain, magnetic = site_weights(job, edge, site)
+def _integrated_weights(target: Target, edge: Edge, rule: Floats, site: Site) -> tuple[Floats, Complexes]:
+    plain, magnetic = site_weights(target, edge, site)
     return np.tensordot(rule, plain, 1), np.tensordot(rule, magnetic, 1)

@@ -19,7 +19,8 @@ from mpibloch.crystal.structure import Site
 from mpibloch.errors import InputError
 from mpibloch.inelastic.channels import Line
 from mpibloch.inelastic.dipole import Dipole, moment_direction
-from mpibloch.job.model import Edge, Job
+from mpibloch.inelastic.edges import Edge, Target
+from mpibloch.kernels.sums import TABLE_Q, Form, WhiteLineForm
 
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -58,6 +59,10 @@ class WhiteLine:
         np.multiply(_octupoles(*(q_xn / length)), third * length, out=result[0, 3:])
         return result
 
+    def compiled(self) -> Form:
+        radial = interpolate(self.q, self.radial, TABLE_Q) * (self.q[-1] > TABLE_Q)
+        return WhiteLineForm(self.dipole.kappa, self.dipole.beta, np.ascontiguousarray(radial.T, np.float32))
+
 
 @cache
 def _angular_operators() -> tuple[Numbers, Numbers, Numbers]:
@@ -89,19 +94,19 @@ def channel_weights(shell: str, holes: float, orbital: Floats, spin: Floats) -> 
     return np.asarray(np.einsum("cdp,edp->ce", density @ with_spin @ core, with_spin.conj()))
 
 
-def white_lines(job: Job, edge: Edge) -> list[Line]:
+def white_lines(target: Target, edge: Edge) -> list[Line]:
     q, (first, third) = white_line_integrals(edge.element, edge.shell)
-    form_factor = WhiteLine(q, np.array([3 * first / q, 7 * third / q**3]), Dipole.of(job, edge.energy))
-    return [Line(edge.energy, form_factor, partial(_weights, job, edge))]
+    form_factor = WhiteLine(q, np.array([3 * first / q, 7 * third / q**3]), Dipole.of(target, edge.energy))
+    return [Line(edge.energy, form_factor, partial(_weights, target, edge))]
 
 
-def _weights(job: Job, edge: Edge, site: Site) -> tuple[Floats, Complexes]:
-    moment = job.magnetism.moment(site.label, site.element)
+def _weights(target: Target, edge: Edge, site: Site) -> tuple[Floats, Complexes]:
+    moment = target.magnetism.moment(site.label, site.element)
     assert moment is not None
     if moment.holes > 10:
         raise InputError(
             f"magnetism.moments: {site.label} has {moment.holes:g} holes, but a d shell holds 10"
         )
-    direction = moment_direction(job, site)
+    direction = moment_direction(target, site)
     plain = channel_weights(edge.shell, moment.holes, np.zeros(3), np.zeros(3))
     return plain.real, channel_weights(edge.shell, 0, moment.orbital * direction, moment.spin * direction)

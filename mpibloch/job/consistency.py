@@ -6,11 +6,18 @@ import numpy as np
 
 from mpibloch import limits
 from mpibloch.arrays import Floats
+from mpibloch.bloch.geometry import Geometry
+from mpibloch.bloch.medium import Reflections
 from mpibloch.constants import wavenumber
 from mpibloch.crystal.structure import Structure
 from mpibloch.errors import listing
-from mpibloch.job.model import Beam, Detector, Edge, Magnetism, Plane, Reflections, Sample
+from mpibloch.inelastic.edges import Edge, Magnetism, Model
 from mpibloch.job.section import Table
+from mpibloch.methods.base import Choice
+from mpibloch.methods.table import METHODS
+from mpibloch.setup.experiment import Detector
+from mpibloch.setup.illumination import Beam, Plane, Probe
+from mpibloch.setup.specimen import Sample
 
 
 def check_loss(table: Table, edge: Edge, beam: Beam, edx: bool) -> bool:
@@ -48,13 +55,40 @@ def check_moments(table: Table, edge: Edge, structure: Structure, magnetism: Mag
         )
 
 
-def check_size(job: Table, edges: int, sample: Sample, beam: Beam, detector: Detector) -> None:
+def check_size(
+    job: Table, edges: int, sample: Sample, beam: Beam, detector: Detector, probe: Probe | None
+) -> None:
     axes = sample.thickness, beam.tilt.y, beam.tilt.x, detector.positions.y, detector.positions.x
-    shape = [edges, *(axis.size for axis in axes)]
+    shape = [edges, *(axis.size for axis in (*axes, *((probe.y, probe.x) if probe else ())))]
     if math.prod(shape) > limits.RESULT_VALUES:
         size = " × ".join(map(str, shape))
         cause = f"a result of {size} values is past the limit of {limits.RESULT_VALUES:,}"
         job.refuse("edges × sample.thickness_nm × beam.tilt × detector", cause)
+    elif probe and (values := math.prod(shape[:2] + shape[6:])) > limits.IMAGE_VALUES:
+        cause = (
+            f"images of {values:,} values are past the limit of {limits.IMAGE_VALUES:,}; one cell is enough"
+        )
+        job.refuse("edges × sample.thickness_nm × probe", cause)
+
+
+def check_probe(
+    job: Table, structure: Structure, sample: Sample, beam: Beam, method: Choice, model: Model
+) -> None:
+    if not beam.convergence:
+        job.refuse("probe", "needs a cone: give beam.convergence_mrad")
+    if Geometry.of(structure, beam.direction, beam.g, sample.normal, beam.energy).normal[2] < 1 - 1e-12:
+        job.refuse(
+            "sample.normal", "a probe is focused on a surface that is normal to beam.direction; leave it out"
+        )
+    if not METHODS[method.name].has_bundles:
+        able = " or ".join(f'"{name}"' for name, other in METHODS.items() if other.has_bundles)
+        job.refuse(
+            "method.name", f'"{method.name}" selects the terms of one plane wave, so a probe needs {able}'
+        )
+    if model.momentum_transfer == "paper":
+        job.refuse(
+            "model.momentum_transfer", 'a probe needs "on-shell", where its plane waves share their beams'
+        )
 
 
 def check_angles(
@@ -67,16 +101,8 @@ def check_angles(
     reflections: Reflections | None,
 ) -> None:
     """Every wave must exist, and must cross the surface well short of grazing it."""
-    z = beam.direction @ structure.lattice
-    z = z / np.linalg.norm(z)
-    g = beam.g @ structure.reciprocal
-    g = g - (g @ z) * z
-    g_length = float(np.linalg.norm(g))
-    axes = np.array([g / g_length, np.cross(z, g / g_length), z])
-    normal = np.array([0.0, 0.0, 1.0])
-    if sample and sample.normal is not None:
-        normal = axes @ (sample.normal @ structure.reciprocal)
-        normal = np.copysign(1 / np.linalg.norm(normal), normal[2]) * normal
+    geometry = Geometry.of(structure, beam.direction, beam.g, sample.normal if sample else None, beam.energy)
+    normal = geometry.normal
     if (slant := math.degrees(math.acos(min(normal[2], 1)))) > limits.SURFACE_DEGREES:
         cause = (
             f"a grazing surface: {slant:.1f}° from the beam, past the limit of {limits.SURFACE_DEGREES:g}°"
@@ -87,7 +113,7 @@ def check_angles(
 
     def corners(plane: Plane) -> Floats:
         ends = [[x, y] for x in (plane.x.min(), plane.x.max()) for y in (plane.y.min(), plane.y.max())]
-        return np.array(ends) * (g_length if plane.unit == "g" else 1e-3 * k_in)
+        return np.array(ends) * geometry.scale(plane.unit)
 
     waves = [("beam.tilt", corners(beam.tilt), k_in, beam.convergence)]
     if detector and detector.kind == "eels":

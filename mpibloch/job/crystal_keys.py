@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from mpibloch import limits
+from mpibloch.crystal.crystal import Crystal
 from mpibloch.crystal.equivalence import MAX_ATOMS, with_rotations
 from mpibloch.crystal.metric import closest_contact
 from mpibloch.crystal.scattering import TABLES, is_tabulated
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.errors import InputError, listing
 from mpibloch.job import values
-from mpibloch.job.model import Crystal
 from mpibloch.job.section import Table, shown
 from mpibloch.job.structure_keys import b_factor, read_cell, site_keys
 

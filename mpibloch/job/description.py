@@ -14,7 +14,8 @@ from mpibloch.crystal.equivalence import find_symmetry
 from mpibloch.crystal.metric import cell_of
 from mpibloch.crystal.spacegroups import formula_of
 from mpibloch.crystal.structure import Site, Structure
-from mpibloch.job.model import Edge, Job
+from mpibloch.inelastic.edges import Edge
+from mpibloch.job.model import Job
 from mpibloch.job.spots import ElasticPattern, Spots
 
 _ROWS_SHOWN = 40

@@ -11,9 +11,9 @@ from mpibloch import limits
 from mpibloch.crystal.structure import Structure
 from mpibloch.crystal.xray_tables import edge_energies
 from mpibloch.errors import InputError, listing
+from mpibloch.inelastic.edges import Edge
 from mpibloch.job import values
 from mpibloch.job.crystal_keys import label_or_element
-from mpibloch.job.model import Edge
 from mpibloch.job.section import REQUIRED, Table, shown
 from mpibloch.job.spectrum_keys import read_spectra, spectrum_keys
 from mpibloch.job.structure_keys import element

@@ -7,12 +7,16 @@ import numpy as np
 
 from mpibloch import limits
 from mpibloch.arrays import Floats
+from mpibloch.bloch.medium import Reflections
 from mpibloch.constants import wavenumber
 from mpibloch.errors import InputError
 from mpibloch.job import values
 from mpibloch.job.axis_keys import direction_indices, plane_indices, take_axis
-from mpibloch.job.model import Beam, Detector, Plane, Reflections, Sample
 from mpibloch.job.section import REQUIRED, Table, shown
+from mpibloch.setup.experiment import Detector
+from mpibloch.setup.illumination import Beam, Plane
+from mpibloch.setup.shapes import Annulus, Rectangle, Shape
+from mpibloch.setup.specimen import Sample
 
 _semi_angle = values.between(0, limits.SEMI_ANGLE_MRAD, "mrad")
 _CONDITIONS = {"two-beam": -0.5, "three-beam": 0.0}  # tilt.x in g
@@ -61,9 +65,14 @@ def read_beam(table: Table, lattice: Floats | None) -> Beam | None:
         tilt = Plane(np.array([tilt_table.canonical["x"]]), tilt.y, tilt.unit)
     tilt_table.close()
     convergence = table.take("convergence_mrad", _semi_angle, 0.0)
+    inner = table.take("inner_mrad", _semi_angle) or 0.0
+    if inner and convergence is not None and inner >= convergence:
+        table.refuse("inner_mrad", f"{inner:g} must be below convergence_mrad, which is {convergence:g}")
     if not table.close() or not tilt or not direction:
         return None
-    return Beam(1e3 * energy, np.array(direction, float), np.array(g, float), tilt, 1e-3 * convergence)
+    return Beam(
+        1e3 * energy, np.array(direction, float), np.array(g, float), tilt, 1e-3 * convergence, 1e-3 * inner
+    )
 
 
 def _energy(value: Any) -> float:
@@ -95,11 +104,37 @@ def _plane(table: Table) -> Plane | None:
 def read_detector(table: Table) -> Detector | None:
     kind = table.take("kind", values.choice("eels", "edx"), "eels")
     if kind == "edx":
-        table.exclude(["x", "y", "unit", "aperture_mrad"], 'kind = "edx" takes all angles, and no other key')
-        return Detector(kind, Plane(np.zeros(1), np.zeros(1), "g"), 0.0) if table.close() else None
+        table.exclude(
+            ["x", "y", "unit", "aperture_mrad", "rectangle_mrad"],
+            'kind = "edx" takes all angles, and no other key',
+        )
+        return Detector(kind, Plane(np.zeros(1), np.zeros(1), "g")) if table.close() else None
     positions = _plane(table)
-    aperture = table.take("aperture_mrad", _semi_angle, 0.0)
-    return Detector(kind, positions, 1e-3 * aperture) if table.close() and positions else None
+    shape = _shape(table)
+    return Detector(kind, positions, shape) if table.close() and positions else None
+
+
+def _shape(table: Table) -> Shape | None:
+    if "rectangle_mrad" in table:
+        table.exclude(["aperture_mrad"], "give one shape: aperture_mrad or rectangle_mrad")
+        sides = table.take("rectangle_mrad", _sides)
+        return Rectangle(1e-3 * sides[0], 1e-3 * sides[1]) if sides else None
+    table.raw("rectangle_mrad")  # absent here; this makes it known to the hints
+    radii = table.take("aperture_mrad", _radii, 0.0)
+    return Annulus(*(1e-3 * np.atleast_1d(radii)[::-1]).tolist()) if radii else None
+
+
+def _sides(value: Any) -> list[float]:
+    return [values.positive(2 * limits.SEMI_ANGLE_MRAD, "mrad")(side) for side in values.vector(2)(value)]
+
+
+def _radii(value: Any) -> float | list[float]:
+    if not isinstance(values.plain(value), list):
+        return float(_semi_angle(value))
+    inner, outer = map(_semi_angle, values.vector(2)(value))
+    if inner >= outer:
+        raise InputError(f"an annulus is [inner, outer], and {inner:g} is not below {outer:g}")
+    return [inner, outer] if inner else float(outer)
 
 
 def read_reflections(table: Table, lattice: Floats | None, beam: Beam | None) -> Reflections | None:

@@ -10,7 +10,7 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.errors import listing
-from mpibloch.job.model import Edge, Magnetism, Moment
+from mpibloch.inelastic.edges import Edge, Magnetism, Moment
 from mpibloch.job.section import Table, plain_key
 
 

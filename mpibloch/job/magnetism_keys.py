@@ -9,12 +9,13 @@ from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.crystal.structure import Structure
 from mpibloch.errors import InputError
+from mpibloch.inelastic.edges import Magnetism, Moment
 from mpibloch.job import values
 from mpibloch.job.axis_keys import direction_indices
 from mpibloch.job.crystal_keys import label_or_element
 from mpibloch.job.magnetic_order import with_order_once
-from mpibloch.job.model import Beam, Magnetism, Moment
 from mpibloch.job.section import REQUIRED, Table, shown
+from mpibloch.setup.illumination import Beam
 
 # Not checked against the papers that docs/job.md names.
 _METALS = {

@@ -1,39 +1,41 @@
 """[method] and [model]"""
 
-from typing import Any
-
 from mpibloch import limits
+from mpibloch.inelastic.edges import Model
 from mpibloch.job import values
-from mpibloch.job.model import Method, Model
 from mpibloch.job.section import Table
+from mpibloch.methods.base import Choice
+from mpibloch.methods.table import DEFAULT, METHODS
 
-# key: parser, default, the methods that use it
-_SETTINGS: dict[str, tuple[values.Parser, Any, tuple[str, ...]]] = {
-    "tolerance": (values.between(limits.TOLERANCE, 0.5), 0.01, ("fast",)),
-    "p_min": (values.between(limits.P_MIN, 0.5), 1e-4, ("mats", "ats")),
-    "sum_count": (values.whole(1, limits.BEAMS), None, ("wgbs",)),
-    "sum_w_max": (values.positive(), None, ("wgbs",)),
-    "norm_min": (values.between(0, 0.99), 0.01, ("wgbs",)),
+_PARSERS: dict[str, values.Parser] = {
+    "tolerance": values.between(limits.TOLERANCE, 0.5),
+    "p_min": values.between(limits.P_MIN, 0.5),
+    "sum_count": values.whole(1, limits.BEAMS),
+    "sum_w_max": values.positive(),
+    "norm_min": values.between(0, 0.99),
 }
 
 
-def read_method(table: Table) -> Method | None:
-    name = table.take("name", values.choice("fast", "exact", "mats", "ats", "wgbs"), "fast")
-    settings = {}
-    for key, (parse, default, users) in _SETTINGS.items():
-        settings[key] = table.take(key, parse, default) if name in users else default
-        if name in users or table.read(key, parse) is None:
+def read_method(table: Table) -> Choice | None:
+    name = table.take("name", values.choice(*METHODS), DEFAULT)
+    used, settings = METHODS[name].keys if name else (), {}
+    for key, parse in _PARSERS.items():
+        default = getattr(Choice, key)
+        settings[key] = table.take(key, parse, default) if key in used else default
+        if key in used or table.read(key, parse) is None:
             continue
-        owners = " or ".join(f'"{user}"' for user in users)
+        owners = " or ".join(f'"{user}"' for user, method in METHODS.items() if key in method.keys)
         if "name" not in table:
-            table.refuse(key, f'belongs to {owners}, but method.name is not given and defaults to "fast"')
-        elif name != "exact":  # which meets any setting of accuracy
+            table.refuse(
+                key, f'belongs to {owners}, but method.name is not given and defaults to "{DEFAULT}"'
+            )
+        elif used:  # a method without settings meets any
             table.warn(key, f'not used by "{name}"; it belongs to {owners}')
-    if name == "wgbs" and "sum_count" not in table and "sum_w_max" not in table:
-        table.refuse("sum_count", 'missing: "wgbs" needs sum_count or sum_w_max')
-    if name == "wgbs" and "sum_count" in table:
+    if "sum_count" in used and "sum_count" in table:
         table.exclude(["sum_w_max"], "give either sum_count or sum_w_max")
-    return Method(name, **settings) if table.close() else None
+    elif "sum_count" in used and "sum_w_max" not in table:
+        table.refuse("sum_count", f'missing: "{name}" needs sum_count or sum_w_max')
+    return Choice(name, **settings) if table.close() else None
 
 
 def read_model(table: Table) -> Model | None:

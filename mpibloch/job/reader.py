@@ -16,6 +16,7 @@ from mpibloch.job.magnetic_order import warn_of_idle_keys
 from mpibloch.job.magnetism_keys import read_magnetism
 from mpibloch.job.method_keys import read_method, read_model
 from mpibloch.job.model import Job
+from mpibloch.job.probe_keys import read_probe
 from mpibloch.job.section import Findings, Table, shown
 from mpibloch.job.structure_keys import is_atoms
 
@@ -50,6 +51,7 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     magnetism = read_magnetism(magnetism_table, structure, beam)
     method = read_method(job.table("method"))
     model = read_model(job.table("model"))
+    probe = read_probe(job.table("probe")) if job.raw("probe") is not None else None
     output = job.table("output")
     store_channels = output.take("channels", values.boolean, True)
     output.close()
@@ -68,7 +70,9 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
                 job, structure, beam, max(losses, default=0), sample, detector, reflections
             )
         if sample and detector:
-            consistency.check_size(job, len(edges), sample, beam, detector)
+            consistency.check_size(job, len(edges), sample, beam, detector, probe)
+        if probe and structure and sample and method and model:
+            consistency.check_probe(job, structure, sample, beam, method, model)
     findings.raise_mistakes(name)
 
     assert crystal and sample and beam and reflections and detector and magnetism and method and model
@@ -82,6 +86,7 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
         magnetism=magnetism,
         method=method,
         model=model,
+        probe=probe,
         store_channels=store_channels,
         text=to_toml(job.canonical),
         warnings=tuple(dict.fromkeys(findings.warnings)),

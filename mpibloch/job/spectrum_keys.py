@@ -11,9 +11,9 @@ from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
 from mpibloch.formats.line_shapes import LineShape, read_line_shape
+from mpibloch.inelastic.edges import Spectrum
 from mpibloch.job import values
 from mpibloch.job.loading import resolve
-from mpibloch.job.model import Spectrum
 from mpibloch.job.section import REQUIRED, Table, shown
 
 MAX_ROWS = 20_000

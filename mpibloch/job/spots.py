@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.bloch.geometry import Geometry
 from mpibloch.crystal.potential import Potential
 from mpibloch.job.model import Job
 
@@ -34,7 +33,7 @@ class ElasticPattern:
     """At the middle of the job's tilts."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.geometry = job, Geometry.of(job)
+        self.job, self.geometry = job, job.geometry
         self._potential = Potential(job.crystal, job.beam.energy)
         tilt, k = job.beam.tilt, self.geometry.wavenumber
         self.tilt = np.array([axis.min() + axis.max() for axis in (tilt.x, tilt.y)]) / 2

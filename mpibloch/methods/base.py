@@ -1,49 +1,194 @@
-"""What every method offers: fields, and the channel matrices of a pair of them."""
+"""What every method offers: fields, sums over batches of them, and their price."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers, Numbers
+from mpibloch.bloch.beams import Beams
+from mpibloch.bloch.dressing import Partners
 from mpibloch.bloch.field import Field, FieldSolver
-from mpibloch.bloch.mirrors import Mirror
-from mpibloch.inelastic.channels import pack
-from mpibloch.inelastic.transitions import Atoms, Transition
+from mpibloch.inelastic.channels import FormFactor, pack
+from mpibloch.inelastic.transitions import Atoms
 
-COUNT_NAMES = ("n2_in", "n2_out", "n4", "n8", "nqq")
+
+@dataclass(frozen=True)
+class Choice:
+    """A method by its name in mpibloch/methods/table.py, with the settings of every method."""
+
+    name: str
+    tolerance: float = 0.01
+    p_min: float = 1e-4
+    sum_count: int | None = None
+    sum_w_max: float | None = None
+    norm_min: float = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """Transitions of the same atoms and the same numbers of channels, which share an outgoing field."""
+
+    form_factors: tuple[FormFactor, ...]
+    shifts: (
+        Floats  # of each line's outgoing k from that of the field; zero unless the method has a loss window
+    )
+    atoms: Atoms
+    thickness: Floats
+    normal: Floats
+    wavenumber: float  # of the beam
+
+    @property
+    def channels(self) -> int:
+        return self.form_factors[0].channels
+
+    @property
+    def planes(self) -> int:
+        return self.form_factors[0].blocks * self.channels
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of R: [line, foil, group, c, c′]."""
+        return (
+            len(self.form_factors),
+            len(self.thickness),
+            len(self.atoms.shares),
+            self.channels,
+            self.channels,
+        )
+
+
+@dataclass(frozen=True)
+class Depths:
+    """Where a mean over many pairs of fields lets each pair be taken at a few depths, staggered in slots."""
+
+    count: int = 0  # in one slot; zero: the whole integral
+    slots: int = 1
+
+
+@dataclass(frozen=True)
+class Size:
+    """What the price of a method depends on."""
+
+    beams: int
+    planes: int  # of all lines and atoms
+    foils: int
+    dearness: int  # of an eigensolve: 1 for a real matrix, 4 for a Hermitian one, 20 for a general one
+
+
+class Sums(ABC):
+    """The channel matrices of pairs of plane waves."""
+
+    batch = 256  # pairs in one call
+
+    def prepare(self, field: Field, outgoing: bool) -> Any:
+        """What `pairs` takes, which has `nbytes`. It is made once for all the pairs of a field."""
+        return field
+
+    @abstractmethod
+    def pairs(self, incoming: Sequence[Any], outgoing: Sequence[Any], turns: Floats) -> Floats:
+        """[pair, line, number]: pack(R) as [foil, group, c, c′], weighted by the groups' shares, then the
+        counts.
+
+        `turns`, from 0 to 1, staggers the depths of a method that samples them.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitudes:
+    """A(z) at some depths of some foils, for every pair of the members of two bundles."""
+
+    foils: slice
+    depths: Floats  # [foil, depth]
+    weights: Floats  # of the depths, in the mean over a foil
+    values: Numbers  # [line, foil, atom, plane, depth, incoming member, outgoing member]
+
+
+class Bundles(ABC):
+    """The amplitudes between bundles of fields. The members of one have most wave vectors in common, and
+    so F."""
+
+    @abstractmethod
+    def bundle(self, fields: Sequence[Field], outgoing: bool) -> Any:
+        """What `amplitudes` takes, which has `nbytes`."""
+
+    @abstractmethod
+    def amplitudes(self, incoming: Any, outgoing: Any, turn: float, beat: float) -> Iterator[Amplitudes]:
+        """Unless `beat` is zero, the depths resolve it, in Å⁻¹, whatever `turn` is."""
 
 
 class Method(ABC):
-    loss_window = 0.0  # in eV: losses within it share an outgoing field, through `at_loss`
+    keys: ClassVar[tuple[str, ...]] = ()  # of `Choice` that it uses
+    counts: ClassVar[tuple[str, ...]] = ()  # that follow R in `Sums.pairs`
+    truncates: ClassVar[bool] = False  # its error is neither known nor bounded
+    has_bundles: ClassVar[bool] = False  # which a coherent probe needs
+    loss_window = 0.0  # of the beam's energy: losses within it share an outgoing field
+    faint = 1e-8  # the power, after another layer, of a plane wave that needs no field of its own
 
-    def expect(self, incoming: Field, mirrors: list[Mirror]) -> None:  # noqa: B027
-        """Tells the method that this one field will meet every outgoing field, and its mirror images."""
+    def __init__(self, choice: Choice) -> None:
+        self.choice = choice
 
-    def at_loss(self, outgoing: Field, solved: float, loss: float) -> Field:
-        """The field that was solved at one loss, for a nearby one."""
-        return outgoing
+    def field(
+        self,
+        solver: FieldSolver,
+        beams: Beams,
+        entrance: Numbers | None = None,
+        importance: float = 1.0,
+        partners: Partners | None = None,
+    ) -> Field:
+        """A method with a tolerance may solve a field of less importance more coarsely, and favour the beams
+        that lie near the `partners`."""
+        return solver.solve(beams, entrance)
 
-    def field(self, solver: FieldSolver, x: float, y: float) -> Field:
-        return solver.solve(solver.beams(x, y))
+    def unchannelled(
+        self, solver: FieldSolver, beams: Beams, wavevectors: Floats, amplitudes: Complexes
+    ) -> list[Field]:
+        """What stands for the plane waves that are too faint for fields of their own."""
+        return []
 
     @abstractmethod
-    def channels(
-        self, incoming: Field, outgoing: Field, transition: Transition
-    ) -> tuple[Floats, Integers | None]:
-        """pack(R) as [t, s, c, c′], weighted by each group's share; and the counts, if terms are counted."""
+    def sums(self, lines: Lines, depths: Depths) -> Sums: ...
+
+    def bundles(self, lines: Lines, depths: Depths) -> Bundles:
+        raise NotImplementedError
+
+    def price(self, size: Size) -> tuple[float, float]:
+        """Rough seconds for a field and for the sums of a pair, fitted to `python -m benchmarks methods`."""
+        field = 1e-4 + size.dearness * (2e-10 * size.beams**3 + 5e-8 * size.beams**2)
+        pair = 5e-5 + min(size.dearness, 3) * (1e-10 * size.beams**3 + 2e-8 * size.beams**2)
+        return field, pair * size.planes * (1 + size.foils / 30)
+
+    def working_bytes(self, size: Size) -> int:
+        return size.beams**2 * (8 if size.dearness == 1 else 16) * 12
+
+    def ladder(self, target: float, beams: int) -> Iterator[tuple[str, Choice]]:
+        """Ever tighter choices for `converge`, each with the key that it is known by."""
+        return iter(())
 
 
-def phases(atoms: Atoms, g_xn: Floats) -> Numbers:
-    """exp(i g·u) as [u, n]."""
-    if atoms.at_origin:
-        return np.ones((1, g_xn.shape[1]))
-    angles = atoms.positions @ g_xn
-    return np.cos(angles) if atoms.on_centres else np.exp(1j * angles)
+class PairByPair(Sums):
+    """For a method whose one pair is dear enough to hide the calls."""
 
+    batch = 1
 
-def by_group(r_tucc: Complexes, shares_su: Floats) -> Floats:
-    count, atoms, size, _ = r_tucc.shape
-    return np.asarray(shares_su @ pack(r_tucc).reshape(count, atoms, -1)).reshape(count, -1, size, size)
+    def __init__(self, lines: Lines) -> None:
+        self.lines = lines
+
+    def pairs(self, incoming: Sequence[Field], outgoing: Sequence[Field], turns: Floats) -> Floats:
+        def numbers(first: Field, second: Field, form_factor: FormFactor) -> Floats:
+            r_tucc, counts = self.pair(first, second, form_factor)
+            return np.append(self.lines.atoms.shares @ pack(r_tucc).reshape(*r_tucc.shape[:2], -1), counts)
+
+        return np.array([
+            [numbers(first, second, form_factor) for form_factor in self.lines.form_factors]
+            for first, second in zip(incoming, outgoing, strict=True)
+        ])  # fmt: skip
+
+    @abstractmethod
+    def pair(self, incoming: Field, outgoing: Field, form_factor: FormFactor) -> tuple[Complexes, Integers]:
+        """R as [foil, atom, c, c′], and the counts."""
 
 
 def product(left: Numbers, right: Numbers, out: Numbers | None = None) -> Numbers:

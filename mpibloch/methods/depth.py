@@ -78,11 +78,10 @@ class DepthIntegral:
     ) -> Complexes:
         """R[t, set, c, c′] from B[(set, c), l, j], by the cheaper of two routes."""
         count = len(self.thickness)
-        if count > 1:
-            panels, size, _, _ = self._plan(gamma_in, gamma_out)
-            samples = count * len(amplitudes) * size * (panels + 1) / 2
-            if beats_cost(amplitudes, channels, count) < SAMPLE_COST * samples:
-                return sum_beats(amplitudes, channels, gamma_in, gamma_out, self.thickness)
+        panels, size, _, _ = self._plan(gamma_in, gamma_out)
+        samples = count * len(amplitudes) * size * (panels + 1) / 2
+        if beats_cost(amplitudes, channels, count) < SAMPLE_COST * samples:
+            return sum_beats(amplitudes, channels, gamma_in, gamma_out, self.thickness)
         return self.transform(amplitudes, channels, gamma_in, gamma_out)
 
     def _plan(self, gamma_in: Numbers, gamma_out: Numbers) -> tuple[int, int, float, float]:

@@ -1,6 +1,7 @@
 """ATS and MATS: only the octuples whose weights have a product above P_min (Rusz, Muto and Tatsumi)."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -8,10 +9,9 @@ import numpy as np
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.field import Field
 from mpibloch.errors import InputError
-from mpibloch.inelastic.transitions import Transition
-from mpibloch.job.model import Method as Settings
+from mpibloch.inelastic.channels import FormFactor
 from mpibloch.kernels import mats as kernel
-from mpibloch.methods.base import Method, by_group, phases
+from mpibloch.methods.base import Choice, Depths, Lines, Method, PairByPair, Size, Sums
 
 MAX_QUADRUPLES = 20_000_000
 MAX_AMPLITUDES = 1 << 21  # held at once, unless one atom has more
@@ -28,10 +28,36 @@ class Quadruples:
     pair_w: Floats  # the largest w of each pair
 
 
-class Mats(Method):
-    def __init__(self, thickness: Floats, settings: Settings) -> None:
-        self._thickness, self._p_min = np.ascontiguousarray(thickness), settings.p_min
-        self._weigh_by_q = settings.name == "mats"
+class Ats(Method):
+    keys = ("p_min",)
+    counts = "n2_in", "n2_out", "n4", "n8", "nqq"
+    truncates = True
+    weighs_by_q = False
+
+    def sums(self, lines: Lines, depths: Depths) -> Sums:
+        return Octuples(lines, self.choice.p_min, self.weighs_by_q)
+
+    def price(self, size: Size) -> tuple[float, float]:
+        pair = 2e-4 + min(2e-8 / self.choice.p_min, 1e-8 * size.beams**4)
+        return super().price(size)[0], pair * size.planes * (1 + size.foils / 30)
+
+    def working_bytes(self, size: Size) -> int:
+        quadruples = min(5 / self.choice.p_min**0.8, size.beams**4, MAX_QUADRUPLES)
+        return super().working_bytes(size) + int(150 * quadruples)
+
+    def ladder(self, target: float, beams: int) -> Iterator[tuple[str, Choice]]:
+        for p_min in 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7:
+            yield "p_min", replace(self.choice, p_min=p_min)
+
+
+class Mats(Ats):
+    weighs_by_q = True
+
+
+class Octuples(PairByPair):
+    def __init__(self, lines: Lines, p_min: float, weigh_by_q: bool) -> None:
+        super().__init__(lines)
+        self._thickness, self._p_min, self._weigh_by_q = lines.thickness, p_min, weigh_by_q
         self._room = 0
         self._diads: WeakKeyDictionary[Field, tuple] = WeakKeyDictionary()
 
@@ -55,15 +81,15 @@ class Mats(Method):
         self._room = min(3 * len(found[0]) // 2, MAX_QUADRUPLES)  # pages never touched cost nothing
         return Quadruples(*found)
 
-    def channels(self, incoming: Field, outgoing: Field, transition: Transition) -> tuple[Floats, Integers]:
-        quadruples, atoms = self.quadruples(incoming, outgoing), transition.atoms
+    def pair(self, incoming: Field, outgoing: Field, form_factor: FormFactor) -> tuple[Complexes, Integers]:
+        quadruples, atoms = self.quadruples(incoming, outgoing), self.lines.atoms
         reach = kernel.partners(quadruples.w, self._p_min)
         g, h = quadruples.pairs.T
         transfers = incoming.reflections[:, g] - outgoing.reflections[:, h]
         q_xp = outgoing.wavevectors[:, h] - incoming.wavevectors[:, g]
-        f_pbc = transition.form_factor.amplitudes(q_xp, incoming.direction).transpose(2, 0, 1)
+        f_pbc = form_factor.amplitudes(q_xp, incoming.direction).transpose(2, 0, 1)
         pairs, blocks, size = f_pbc.shape
-        phases_pu = phases(atoms, transfers).T
+        phases_pu = atoms.phases(transfers).T
         gammas = incoming.gamma.astype(complex), outgoing.gamma.astype(complex)
         r_tucc = np.zeros((len(self._thickness), len(atoms.positions), size, size), complex)
         step = max(1, MAX_AMPLITUDES // max(1, f_pbc.size))
@@ -77,7 +103,7 @@ class Mats(Method):
             r_tucc[:, part] = sums.reshape(len(sums), -1, blocks, size, size).sum(axis=2)
         n2_in, n2_out = len(self.diads(incoming)[1]), len(self.diads(outgoing)[1])
         counts = n2_in, n2_out, len(reach), reach.sum(), self._transfer_pairs(transfers, quadruples.pair_w)
-        return by_group(r_tucc, atoms.shares), np.array(counts)
+        return r_tucc, np.array(counts)
 
     def _transfer_pairs(self, transfers: Floats, pair_w: Floats) -> int:
         """N_qq′: two values of h − g hold an octuple if their largest quadruples make one."""

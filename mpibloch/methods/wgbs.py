@@ -1,31 +1,49 @@
 """WGBS: every term among the beams of smallest w and the Bloch waves that are strong on them."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from mpibloch.arrays import Floats
+from mpibloch.arrays import Numbers
+from mpibloch.bloch.beams import Beams
+from mpibloch.bloch.dressing import Partners
 from mpibloch.bloch.field import Field, FieldSolver
 from mpibloch.errors import InputError
-from mpibloch.job.model import Method as Settings
 from mpibloch.kernels.beams import TIE_WIDTH
+from mpibloch.methods.base import Choice
 from mpibloch.methods.exact import Exact
 
 
 class Wgbs(Exact):
-    def __init__(self, thickness: Floats, settings: Settings) -> None:
-        super().__init__(thickness)
-        self._settings = settings
+    keys = "sum_count", "sum_w_max", "norm_min"
+    truncates = True
+    has_bundles = False
 
-    def field(self, solver: FieldSolver, x: float, y: float) -> Field:
-        beams, settings = solver.beams(x, y), self._settings
-        whole = solver.solve(beams)
-        limit = np.inf if settings.sum_w_max is None else settings.sum_w_max
-        if settings.sum_count is not None and settings.sum_count < len(beams.w):
-            limit = min(limit, np.sort(beams.w)[settings.sum_count - 1] * (1 + TIE_WIDTH) + TIE_WIDTH)
+    def field(
+        self,
+        solver: FieldSolver,
+        beams: Beams,
+        entrance: Numbers | None = None,
+        importance: float = 1.0,
+        partners: Partners | None = None,
+    ) -> Field:
+        whole, choice = solver.solve(beams, entrance), self.choice
+        limit = np.inf if choice.sum_w_max is None else choice.sum_w_max
+        if choice.sum_count is not None and choice.sum_count < len(beams.w):
+            limit = min(limit, np.sort(beams.w)[choice.sum_count - 1] * (1 + TIE_WIDTH) + TIE_WIDTH)
         kept = beams.w <= limit
         diads = whole.diads[kept]
-        waves = np.linalg.norm(diads, axis=0) > settings.norm_min
+        entering = 1 if entrance is None else np.linalg.norm(entrance)
+        waves = np.linalg.norm(diads, axis=0) > choice.norm_min * entering
         if not waves.any():
-            raise InputError(f"method.norm_min: no Bloch wave has a norm above {settings.norm_min:g}")
+            raise InputError(f"method.norm_min: no Bloch wave has a norm above {choice.norm_min:g}")
         return Field(
             whole.reflections[:, kept], whole.wavevectors[:, kept], whole.gamma[waves], diads[:, waves]
         )
+
+    def ladder(self, target: float, beams: int) -> Iterator[tuple[str, Choice]]:
+        sizes = [8, 13, 20, *(int(float(f"{30 * 1.5**step:.2g}")) for step in range(20))]
+        for size in [*(size for size in sizes if size < beams), beams]:
+            norm = 0.0 if size == beams else float(f"{min(self.choice.norm_min, 0.1 / size):.1g}")
+            yield "sum_count", replace(self.choice, sum_count=size, sum_w_max=None, norm_min=norm)

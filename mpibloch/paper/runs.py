@@ -3,14 +3,15 @@
 from dataclasses import replace
 from pathlib import Path
 
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.tuning import Tuning, first_settings
 from mpibloch.errors import InputError
 from mpibloch.job.model import Job
 from mpibloch.paper.cases import Variant, case_job
 from mpibloch.parallel.team import Team
 from mpibloch.results.result import opened
 from mpibloch.running.runner import Options, run_job
+from mpibloch.signals.base import Settings
+from mpibloch.simulation.calibration import Calibration
+from mpibloch.simulation.simulation import Simulation
 
 
 def is_finished(path: Path, job: Job) -> bool:
@@ -25,11 +26,11 @@ def is_finished(path: Path, job: Job) -> bool:
 
 def compute(team: Team, case: str, variant: Variant, path: Path, options: Options) -> None:
     if (step := variant.aperture_step_mrad) is not None:
-        options = replace(options, tune=lambda problem, *_: _coarse(problem, step))
+        options = replace(options, calibrate=lambda simulation, _: _coarse(simulation, step))
     run_job(team, lambda: case_job(case, *variant.changes), path, options)
 
 
-def _coarse(problem: Problem, step_mrad: float) -> Tuning:
-    return Tuning(
-        replace(first_settings(problem), aperture_spacing=step_mrad * problem.geometry.scale("mrad"))
+def _coarse(simulation: Simulation, step_mrad: float) -> Calibration:
+    return Calibration(
+        Settings(aperture_spacing=step_mrad * simulation.experiment.geometry.scale("mrad"), level=1)
     )

@@ -6,7 +6,6 @@ import numpy as np
 
 from mpibloch.arrays import Floats, Integers
 from mpibloch.bloch.field import Field, FieldSolver
-from mpibloch.engine.problem import Problem
 from mpibloch.job.model import Job
 from mpibloch.methods.wgbs import Wgbs
 
@@ -20,11 +19,13 @@ class Terms:
 
     @classmethod
     def of(cls, job: Job) -> "Terms":
-        problem, method = Problem.of(job), Wgbs(job.sample.thickness, job.method)
-        (k_in,), (k_out,) = problem.directions(np.array([0]))
-        incoming = FieldSolver(job, problem.cell, job.beam.energy)
-        outgoing = FieldSolver(job, problem.cell, job.beam.energy - job.edges[0].energy, True)
-        return cls(method.field(incoming, *k_in), method.field(outgoing, *k_out))
+        medium, method, (point,) = job.stack.slabs[0].medium, Wgbs(job.method), job.points(np.array([0]))
+        incoming = FieldSolver(medium, job.beam.energy)
+        outgoing = FieldSolver(medium, job.beam.energy - job.edges[0].energy, outgoing=True)
+        return cls(
+            method.field(incoming, incoming.beams(*point[:2])),
+            method.field(outgoing, outgoing.beams(*point[2:])),
+        )
 
     @property
     def total(self) -> int:

@@ -7,8 +7,9 @@ import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis
-from mpibloch.job.model import Job, Plane
+from mpibloch.job.model import Job
 from mpibloch.job.spots import ElasticPattern
+from mpibloch.setup.illumination import Plane
 
 _SPOTS_NAMED = 9
 _WEAKEST_NAMED = 1e-3  # of the incident intensity

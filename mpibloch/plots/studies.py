@@ -12,9 +12,10 @@ from mpibloch.analysis.sites import Sites, most_telling
 from mpibloch.analysis.uncertainty import with_error
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, is_plane
-from mpibloch.job.model import Job, Plane
+from mpibloch.job.model import Job
 from mpibloch.plots import panels
 from mpibloch.plots.style import COLOURS, colour_bar, colour_scale, picture
+from mpibloch.setup.illumination import Plane
 from mpibloch.studies.fitting.report import PatternFit
 from mpibloch.studies.ranking import Ranking
 

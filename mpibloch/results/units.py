@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mpibloch.job.model import Edge
+from mpibloch.inelastic.edges import Edge
 
 
 def signal_units(edge: Edge, per_angle: bool) -> str:

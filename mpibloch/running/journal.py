@@ -1,6 +1,6 @@
 """The self-checks before the first tile, shared among the ranks and resumable.
 
-For a wide aperture they can take many minutes. They are the same calls in the same order in every run of a
+They are the same calls in the same order in every run of a
 job, so their results, kept in OUT.checks until the result file exists, let a later run skip ahead.
 """
 
@@ -8,6 +8,7 @@ import io
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,31 +18,43 @@ from mpibloch.errors import RunError, Stopped
 from mpibloch.formats.outputs import drafted, remove_drafts, side_file
 from mpibloch.parallel.team import Team
 from mpibloch.running.loop import Timing
+from mpibloch.running.progress import Progress
 from mpibloch.version import VERSION
 
-ROUND = 8  # calls on each rank between looks at the clock
-PATIENCE_SECONDS = 20.0  # --max-time does not cut checks shorter than this
+ROUND_SECONDS = 1.0  # between meetings of the ranks, once the pace is known
+PATIENCE_SECONDS = 2.0  # --max-time does not cut checks shorter than this
 _MARK = b"mpibloch self-checks\n"  # then a NumPy archive, which has checksums of its own
 
 
 class Journal:
-    def __init__(self, team: Team, output: Path | None, job_text: str, timing: Timing) -> None:
+    def __init__(
+        self, team: Team, output: Path | None, job_text: str, timing: Timing, progress: Progress
+    ) -> None:
         self._team, self._timing, self._identity = team, timing, VERSION + job_text
         self._path = team.from_first(lambda: output and side_file(output, "checks", _MARK))
         self._results: list[np.ndarray] = team.from_first(self._read)
-        self._used = 0
+        self._progress, self._used, self._stage, self._has_gained = progress, 0, 0, False
         self._began = self._saved = time.monotonic()
 
     def map(self, function: Callable[[Any], np.ndarray], items: Sequence[Any]) -> list[np.ndarray]:
+        self._stage += 1
+        calls = 1  # on each rank in a round
         while (known := len(self._results) - self._used) < len(items):
+            start = time.monotonic()
             try:
-                self._results += self._team.map(function, items[known : known + ROUND * self._team.size])
-                self._team.from_first(self._mind_the_clock)
+                self._results += self._team.map(function, items[known : known + calls * self._team.size])
+                self._has_gained = True
+                calls = self._team.from_first(partial(self._after_round, calls, start, len(items)))
             except Stopped:
                 self._team.from_first(self._save)
                 raise
         self._used += len(items)
         return self._results[self._used - len(items) : self._used]
+
+    def poll(self) -> None:
+        """Every run gains something, so that resuming comes to an end."""
+        if self._has_gained and time.monotonic() > max(self._timing.deadline, self._began + PATIENCE_SECONDS):
+            raise Stopped("stopped by --max-time during the self-checks; the same command resumes them")
 
     def discard(self) -> None:
         if self._path and self._team.rank == 0:
@@ -50,12 +63,14 @@ class Journal:
                 if self._path.stat().st_size:
                     self._path.unlink()
 
-    def _mind_the_clock(self) -> None:
+    def _after_round(self, calls: int, start: float, total: int) -> int:
+        """Returns the calls for the next one."""
+        self.poll()
         now = time.monotonic()
-        if now > max(self._timing.deadline, self._began + PATIENCE_SECONDS):
-            raise Stopped("stopped by --max-time during the self-checks; the same command resumes them")
         if now > self._saved + self._timing.write_every:
             self._save()
+        self._progress.checking(self._stage, (len(self._results) - self._used) / total, now - self._began)
+        return int(max(1, min(8 * calls, calls * ROUND_SECONDS / (now - start + 1e-9))))
 
     def _save(self) -> None:
         self._saved = time.monotonic()

@@ -5,15 +5,15 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.tiles import Tiling
 from mpibloch.errors import InputError, RunError
 from mpibloch.formats.hdf5 import new_hdf5, read_values
 from mpibloch.formats.outputs import drafted
 from mpibloch.results.result import opened
 from mpibloch.running.checksums import is_sealed
 from mpibloch.running.schema import DONE, SUMS, Plan, changing, lay_out
+from mpibloch.running.tiles import Tiling
 from mpibloch.running.writer import Writer
+from mpibloch.simulation.simulation import Simulation
 from mpibloch.version import VERSION
 
 
@@ -26,29 +26,29 @@ class Earlier:
     damaged_tiles: int = 0
 
 
-def create(target: Path | io.BytesIO, problem: Problem, plan: Plan) -> None:
+def create(target: Path | io.BytesIO, simulation: Simulation, plan: Plan) -> None:
     place = drafted(target) if isinstance(target, Path) else nullcontext(target)
     with place as stream, new_hdf5(stream) as file:
-        lay_out(file, problem, plan)
+        lay_out(file, simulation, plan)
 
 
-def take_up(path: Path, problem: Problem) -> Earlier:
+def take_up(path: Path, simulation: Simulation) -> Earlier:
     """Readies an unfinished file of this job for more tiles. Refuses any other file."""
     try:
         with opened(path, is_input=False) as file:
-            if read_values(file["job"]) != problem.job.text:
+            if read_values(file["job"]) != simulation.experiment.text:
                 raise InputError(f"{path}: it holds a different job")
             if file.attrs["complete"] and file[DONE][...].all():
                 raise InputError(f"{path}: it already holds this job's finished result")
             if file.attrs["version"] != VERSION or SUMS not in file:
                 began = str(file.attrs["version"])[:20]
                 raise InputError(f"{path}: mpibloch {began} began it, and only that can finish it")
-            if not is_sealed(file, changing(problem)):
+            if not is_sealed(file, changing(simulation)):
                 raise InputError(f"{path}: the file is damaged (its axes, job or plan have changed)")
             plan = Plan.from_json(read_values(file["restart/plan"]))
             seconds = float(file.attrs["compute_seconds"])
         try:
-            with closing(Writer(path, problem, Tiling(problem, plan.tiles))) as writer:
+            with closing(Writer(path, simulation, Tiling(simulation, plan.tiles))) as writer:
                 damaged = writer.damaged()
                 writer.forget(damaged)
                 writer.record(complete=False, ranks=0, startup_seconds=0.0)
@@ -59,14 +59,16 @@ def take_up(path: Path, problem: Problem) -> Earlier:
     return Earlier(plan, seconds, len(damaged))
 
 
-def complete(target: Path | io.BytesIO, problem: Problem, tiling: Tiling) -> None:
+def complete(target: Path | io.BytesIO, simulation: Simulation, tiling: Tiling) -> None:
     """Only a file that is found under its name, and reads back as it was written, is called complete."""
     try:
         if isinstance(target, Path):
             with opened(target, is_input=False) as file:
-                if read_values(file["job"]) != problem.job.text or not is_sealed(file, changing(problem)):
+                if read_values(file["job"]) != simulation.experiment.text or not is_sealed(
+                    file, changing(simulation)
+                ):
                     raise InputError(f"{target}: it was replaced or damaged during the run")
-        with closing(Writer(target, problem, tiling)) as writer:
+        with closing(Writer(target, simulation, tiling)) as writer:
             if not writer.is_whole():
                 raise InputError(
                     f"{target}: some tiles do not read back as they were written. The same command computes "

@@ -37,11 +37,17 @@ class Progress:
     def __init__(self, shown: bool) -> None:
         self._shown = shown
         self._bar: Any = None
+        self._next_check = 3.0  # seconds of self-checks after which they are next reported
 
     def say(self, text: str) -> None:
         if self._shown:
             with suppress(OSError):  # a closed pipe, or a log on a full disk, is no reason to stop
                 print(text, flush=True)
+
+    def checking(self, stage: int, fraction: float, seconds: float) -> None:
+        if seconds > self._next_check:
+            self._next_check = seconds + min(max(3, seconds / 3), 60)
+            self.say(f"Self-check {stage}: {fraction:.0%} after {duration_text(seconds)}")
 
     def start(self, done: int, total: int) -> None:
         self._before, self._total = done, total

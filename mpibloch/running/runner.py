@@ -9,12 +9,6 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mpibloch.engine.cost import memory_bytes
-from mpibloch.engine.layout import Layout
-from mpibloch.engine.probes import Mapper
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.tiles import Tiling, choose_shape
-from mpibloch.engine.tuning import Tuning, tune, tuning_notes
 from mpibloch.errors import InputError, RunError, Stopped
 from mpibloch.formats.inputs import guarding_inputs
 from mpibloch.formats.outputs import check_folder, remove_drafts
@@ -31,7 +25,10 @@ from mpibloch.running.progress import Progress, duration_text
 from mpibloch.running.resources import check_memory, check_room
 from mpibloch.running.schema import Plan, file_bytes
 from mpibloch.running.store import Store
+from mpibloch.running.tiles import Tiling, choose_shape
 from mpibloch.running.worker import Worker
+from mpibloch.simulation.calibration import Calibration, Mapper, calibrate, calibration_notes
+from mpibloch.simulation.simulation import Simulation
 
 WRITERS = ("collective", "rank0")
 
@@ -42,7 +39,7 @@ class Options:
     timing: Timing = Timing(30.0, math.inf)
     verbose: bool = False
     stop: StopRequest = field(default_factory=StopRequest)
-    tune: Callable[[Problem, Mapper, Callable[[], None]], Tuning] = tune
+    calibrate: Callable[[Simulation, Mapper], Calibration] = calibrate
     writer: str | None = None  # one of WRITERS; by default that of the environment, else the first
 
 
@@ -60,24 +57,24 @@ class Run:
         self._began = time.perf_counter()
         self._progress = Progress(options.verbose and team.rank == 0)
         self._collective = team.from_first(lambda: _writer(options) == "collective")
-        self._problem = team.from_first(lambda: Problem.of(read()))
-        self._rows = Layout(self._problem).rows
+        self._simulation = team.together(team.from_first(read).simulation)
+        self._rows = self._simulation.layout.rows
         # Through a link, two names would have two locks, and the new file would replace the link.
         path = team.from_first(
             lambda: Path(os.path.realpath(output)) if output and os.path.islink(output) else output
         )
         self._target = io.BytesIO() if path is None else path
         earlier = team.from_first(lambda: self._claim(path, cleanup))
-        check_memory(team, memory_bytes(self._problem, self._rows))
+        check_memory(team, team.together(lambda: self._simulation.memory_bytes))
         self._introduce()
         self._earlier = earlier or Earlier(self._begin())
-        self._tiling = Tiling(self._problem, self._earlier.plan.tiles)
-        for note in tuning_notes(self._problem, self._earlier.plan.tuning):
+        self._tiling = team.together(lambda: Tiling(self._simulation, self._earlier.plan.tiles))
+        for note in calibration_notes(self._simulation, self._earlier.plan.calibration):
             self._progress.say(note)
 
     def finish(self) -> bytes | None:
         team = self._team
-        store = Store(team, self._target, self._problem, self._tiling, self._collective)
+        store = Store(team, self._target, self._simulation, self._tiling, self._collective)
         if team.size > 1 and self._output:
             cause = "This h5py has no MPI support, so" if self._collective else "As asked,"
             fallback = f"{cause} rank 0 writes for all."
@@ -95,7 +92,7 @@ class Run:
             kept = f"{self._output} holds {math.floor(100 * fraction)}%, and the same command resumes it"
             raise Stopped(f"stopped by {outcome}" + (f"; {kept}" if self._output else ""))
         target = self._target
-        team.from_first(lambda: complete(target, self._problem, self._tiling))
+        team.from_first(lambda: complete(target, self._simulation, self._tiling))
         return team.from_first(target.getvalue) if isinstance(target, io.BytesIO) else None
 
     def _claim(self, path: Path | None, cleanup: ExitStack) -> Earlier | None:
@@ -105,34 +102,44 @@ class Run:
             cleanup.callback(Lock(path, self._options.stop.poll).release)
             remove_drafts(path)
             if path.exists() and not self._options.overwrite:
-                earlier = take_up(path, self._problem)
+                earlier = take_up(path, self._simulation)
         if earlier is None:
-            check_room(path, file_bytes(self._problem))
+            check_room(path, file_bytes(self._simulation))
         return earlier
 
     def _introduce(self) -> None:
-        job, ranks = self._problem.job, self._team.size
-        edges = ", ".join(f"{edge.element} {edge.shell}" for edge in job.edges)
+        simulation, ranks = self._simulation, self._team.size
+        foils = simulation.experiment.sample.thickness.size
         self._progress.say(
-            f"{edges}: {math.prod(self._problem.grid):,} positions, {job.shape[1]} "
-            f"{'thickness' if job.shape[1] == 1 else 'thicknesses'}, {self._problem.beam_count} beams, "
-            f"method {job.method.name}, on {ranks} {'rank' if ranks == 1 else 'ranks'}."
+            f"{', '.join(simulation.signal.edges.labels)}: {math.prod(simulation.grid):,} positions, {foils} "
+            f"{'thickness' if foils == 1 else 'thicknesses'}, {simulation.beam_count} beams, "
+            f"method {simulation.choice.name}, on {ranks} {'rank' if ranks == 1 else 'ranks'}."
         )
 
     def _begin(self) -> Plan:
-        journal = Journal(self._team, self._output, self._problem.job.text, self._options.timing)
-        tuning = self._options.tune(self._problem, journal.map, self._options.stop.poll)
-        plan = self._team.from_first(
-            lambda: Plan(tuning, choose_shape(self._problem, tuning.settings, self._rows))
+        simulation, options = self._simulation, self._options
+        journal = Journal(
+            self._team, self._output, simulation.experiment.text, options.timing, self._progress
         )
-        self._team.from_first(lambda: create(self._target, self._problem, plan))
+
+        def poll() -> None:
+            options.stop.poll()
+            journal.poll()
+
+        simulation.meter.poll = poll
+        calibration = options.calibrate(simulation, journal.map)
+        simulation.meter.poll = lambda: None
+        plan = self._team.from_first(
+            lambda: Plan(calibration, choose_shape(simulation, calibration.settings))
+        )
+        self._team.from_first(lambda: create(self._target, self._simulation, plan))
         journal.discard()
         return plan
 
     def _compute(self, store: Store) -> tuple[Outcome, float]:
         """The outcome, and the fraction of the tiles that the file then holds."""
         team, start = self._team, time.perf_counter()
-        worker = Worker(self._problem, self._earlier.plan.tuning.settings, self._tiling)
+        worker = Worker(self._simulation, self._earlier.plan.calibration.settings, self._tiling)
         store.record(ranks=team.size, startup_seconds=team.from_first(lambda: start - self._began))
 
         def write() -> None:

@@ -9,11 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.tiles import Tiling
 from mpibloch.errors import RunError
 from mpibloch.parallel.team import Team
+from mpibloch.running.tiles import Tiling
 from mpibloch.running.writer import Finished, Writer
+from mpibloch.simulation.simulation import Simulation
 
 GATHERED_BYTES = 64 << 20  # that rank 0 takes in at once, when it writes for all
 
@@ -22,7 +22,7 @@ class Store:
     """Every rank makes every call."""
 
     def __init__(
-        self, team: Team, target: Path | io.BytesIO, problem: Problem, tiling: Tiling, collective: bool
+        self, team: Team, target: Path | io.BytesIO, simulation: Simulation, tiling: Tiling, collective: bool
     ) -> None:
         self._team, self._target = team, target
         self.collective = collective and team.size > 1 and isinstance(target, Path) and h5py.get_config().mpi
@@ -31,7 +31,7 @@ class Store:
 
         def open_file() -> None:
             if self.collective or team.rank == 0:
-                self._writer = Writer(target, problem, tiling, team.comm if self.collective else None)
+                self._writer = Writer(target, simulation, tiling, team.comm if self.collective else None)
 
         self._together(open_file)
 

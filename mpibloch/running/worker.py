@@ -8,18 +8,17 @@ import time
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.engine.engine import Engine
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.settings import Settings
-from mpibloch.engine.tiles import Tiling
 from mpibloch.errors import RunError, Stopped
 from mpibloch.parallel.launch import one_thread
+from mpibloch.running.tiles import Tiling
+from mpibloch.signals.base import Settings
+from mpibloch.simulation.simulation import Simulation
 
 
 class Worker(threading.Thread):
-    def __init__(self, problem: Problem, settings: Settings, tiling: Tiling) -> None:
+    def __init__(self, simulation: Simulation, settings: Settings, tiling: Tiling) -> None:
         super().__init__(name="mpibloch-worker")
-        self._problem, self._settings, self._tiling = problem, settings, tiling
+        self._simulation, self._settings, self._tiling = simulation, settings, tiling
         self._batches: queue.SimpleQueue[list[int]] = queue.SimpleQueue()
         self._finished: list[tuple[int, Floats]] = []
         self._guard = threading.Lock()
@@ -43,21 +42,21 @@ class Worker(threading.Thread):
     def run(self) -> None:
         try:
             with one_thread():  # OpenMP keeps its thread count per thread
-                engine = Engine(self._problem, self._settings, self._poll)
+                self._simulation.meter.poll = self._poll
                 while batch := self._batches.get():
                     before = self.seconds
                     for tile in batch:
-                        self._compute(engine, tile)
+                        self._compute(tile)
                     self.reports.put((len(batch), self.seconds - before))
         except Stopped:
             pass
         except BaseException as error:
             self.reports.put(error)
 
-    def _compute(self, engine: Engine, tile: int) -> None:
+    def _compute(self, tile: int) -> None:
         start = time.perf_counter()
-        block, share = divmod(tile, self._tiling.shares)
-        values = engine.compute(self._tiling.positions(block), share, self._tiling.shares)
+        positions, share = self._tiling.tile(tile)
+        values = self._simulation.compute(positions, self._settings, share)
         if not np.isfinite(values).all():  # in the file it would pass for a position not yet computed
             raise RunError(f"tile {tile} gave numbers that are not finite")
         with self._guard:

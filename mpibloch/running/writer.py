@@ -10,11 +10,10 @@ import h5py
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers, Numbers
-from mpibloch.engine.layout import Layout
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.tiles import Tiling
 from mpibloch.running.checksums import column_sums, stored_sums
 from mpibloch.running.schema import DONE, SHARES, SUMS
+from mpibloch.running.tiles import Tiling
+from mpibloch.simulation.simulation import Simulation
 
 Finished = list[tuple[int, Floats]]  # tiles, and their values [row, position]
 # ROMIO's data sieving reads, changes and rewrites the bytes between a rank's own, under a file lock. Where
@@ -25,8 +24,10 @@ HINTS = {"romio_ds_write": "disable", "romio_cb_write": "enable"}
 class Writer:
     """With a communicator every rank makes every call, and the writes are collective."""
 
-    def __init__(self, target: Path | io.BytesIO, problem: Problem, tiling: Tiling, comm: Any = None) -> None:
-        self._layout, self._tiling, self._grid = Layout(problem), tiling, problem.grid
+    def __init__(
+        self, target: Path | io.BytesIO, simulation: Simulation, tiling: Tiling, comm: Any = None
+    ) -> None:
+        self._layout, self._tiling, self._grid = simulation.layout, tiling, simulation.grid
         self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
         self._leads, self._on_disk = comm is None or comm.rank == 0, comm is None and isinstance(target, Path)
         if comm is not None:

@@ -14,20 +14,19 @@ import numpy as np
 from tqdm import tqdm
 
 from mpibloch.arrays import Floats
-from mpibloch.bloch.field import FieldSolver
-from mpibloch.constants import wavenumber
-from mpibloch.crystal.cell import Cell
 from mpibloch.crystal.xray_tables import edge_energies
-from mpibloch.engine.quadrature import stencil
 from mpibloch.errors import InputError, listing
-from mpibloch.inelastic.transitions import site_groups
-from mpibloch.job.model import Edge, Job
+from mpibloch.inelastic.edges import Edge
+from mpibloch.inelastic.ionisation import ionisation
+from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
-from mpibloch.methods.edx import EdxYield
+from mpibloch.setup.illumination import Plane
+from mpibloch.simulation.calibration import calibrate
 from mpibloch.studies.site_fit import degrees_of_freedom, fit_sites, over_thicknesses
 from mpibloch.studies.yield_table import parse_line, read_yields
 
 MAX_THICKNESSES = 200
+TRACE = 1e-12  # the occupancy of a dopant that is too dilute to change the Bloch waves
 _LEAST_FREEDOM = 3
 _MISMATCH = (
     "the host lines do not follow the computed pattern; "
@@ -126,7 +125,7 @@ def _host_edges(job: Job, dopant: Edge) -> list[Edge]:
 
 def _candidates(job: Job, hosts: list[Edge], sites: Sequence[str] | None) -> list[str]:
     known = {site.label for site in job.crystal.structure.sites}
-    default = [group.label for edge in hosts for group in site_groups(job, edge)]
+    default = [group.label for edge in hosts for group in job.groups(edge)]
     labels = list(dict.fromkeys(sites or default))
     for label in labels:
         if label not in known:
@@ -139,17 +138,24 @@ def _candidates(job: Job, hosts: list[Edge], sites: Sequence[str] | None) -> lis
 def _yields(job: Job, hosts: list[Edge], dopant: Edge, labels: list[str], tilts: Floats) -> Floats:
     """[line, thickness, tilt] over the value without channelling: the hosts, then the dopant on each site."""
     structure = job.crystal.structure
-    probes = [replace(site, element=dopant.element, occupancy=1.0) for site in structure.sites]
-    others = [site for site in structure.sites if site.element != dopant.element]
-    crystal = replace(job.crystal, structure=replace(structure, sites=(*others, *probes)))
-    edges = (*hosts, *(replace(dopant, sites=(label,)) for label in labels))
-    cell = Cell.of(structure)
-    x_rays = EdxYield(replace(job, crystal=crystal, edges=edges), cell)
-    solver = FieldSolver(job, cell, job.beam.energy)
-    radius = job.beam.convergence * wavenumber(job.beam.energy)
-    cone = stencil(tilts, radius, radius / 3)
-    nodes = tqdm(cone.nodes.tolist(), unit="direction", delay=3, leave=False, disable=None)
-    at_nodes = np.array([x_rays.at(solver.solve(solver.beams(x, y))).sum(axis=1) for x, y in nodes])
-    at_nodes /= x_rays.cross_sections[:, None]
-    means = cone.weights @ at_nodes.reshape(len(at_nodes), -1)
-    return np.asarray(means.T.reshape(len(edges), -1, len(tilts)))
+    traces = [
+        replace(site, element=dopant.element, label=f"{site.label} trace", occupancy=TRACE)
+        for site in structure.sites
+    ]
+    crystal = replace(job.crystal, structure=replace(structure, sites=(*structure.sites, *traces)))
+    edges = (*hosts, *(replace(dopant, sites=(f"{label} trace",)) for label in labels))
+    x, y = (np.unique(along) / job.geometry.scale("mrad") for along in tilts.T)
+    beam = replace(job.beam, tilt=Plane(x, y, "mrad"))
+    simulation = replace(
+        job, crystal=crystal, edges=edges, beam=beam, probe=None, store_channels=False
+    ).simulation()
+    settings, pieces = calibrate(simulation).settings, np.array_split(np.tile(tilts, 2), len(tilts) // 16 + 1)
+    values = [
+        simulation.evaluate(piece, settings) for piece in tqdm(pieces, delay=3, leave=False, disable=None)
+    ]
+    yields = simulation.layout.split(np.hstack(values)[..., 0])["intensity"]
+    free = [
+        ionisation(e.element, e.shell, e.energy, job.beam.energy, job.model.retardation).values[0]
+        for e in edges
+    ]
+    return np.asarray(yields / np.array(free)[:, None, None])

@@ -5,20 +5,16 @@ that is larger, as for the tolerance of `fast`.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from mpibloch import limits
 from mpibloch.arrays import Floats
-from mpibloch.engine.engine import Engine
-from mpibloch.engine.probes import probes
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.self_check import errors_of, first_accuracy
-from mpibloch.engine.settings import Settings
-from mpibloch.engine.tuning import tune
-from mpibloch.job.model import Job, Method
+from mpibloch.methods.base import Choice
+from mpibloch.methods.fast.calibration import first_accuracy
+from mpibloch.methods.table import METHODS, WHOLE
+from mpibloch.simulation.calibration import FEW_BEAMS, calibrate, signals_at
+from mpibloch.simulation.simulation import Simulation
+from mpibloch.simulation.spot_checks import errors_of, spot_indices
 from mpibloch.studies.source import Study, positive
 
 FIRST_COUNT, GROWTH = 30, 1.5
@@ -61,24 +57,28 @@ def find_settings(study: Study, target: float, positions: int, max_beams: int) -
         notes.append(
             "The aperture and the convergence were left out; their means can only smooth the errors."
         )
-    job = replace(job, beam=replace(job.beam, convergence=0), detector=replace(job.detector, aperture=0))
-    job = replace(job, store_channels=False)
+    beam, detector = replace(job.beam, convergence=0), replace(job.detector, shape=None)
+    job = replace(job, beam=beam, detector=detector, probe=None, store_channels=False)
+    method, points = METHODS[job.method.name](job.method), job.points(spot_indices(job, positions))
 
-    def compute(count: int | None, method: Method | None = None) -> Floats:
+    def compute(count: int | None, choice: Choice | None = None) -> Floats:
         """Without a method, by `fast` at a fifth of the target, and without its costly check."""
         rules = job.reflections if count is None else replace(job.reflections, count=count, w_max=None)
-        trial = replace(job, reflections=rules, method=method or replace(job.method, name="fast"))
-        problem = study.team.from_first(lambda: Problem.of(trial))
-        if method is None:
-            return _probe(study, problem, Settings(first_accuracy(problem, target / 5)), positions)
-        return _probe(study, problem, tune(problem, study.team.map).settings, positions)
+        simulation = study.team.together(
+            lambda: Simulation(replace(job, reflections=rules), choice or Choice(WHOLE))
+        )
+        if choice is None:
+            accuracy = first_accuracy(target / 5) if simulation.beam_count > FEW_BEAMS else 0.0
+        else:
+            accuracy = calibrate(simulation, study.team.map).settings.accuracy
+        return signals_at(simulation, points, accuracy, study.team.map)
 
     settings, count, beams, met = dict[str, float](), None, dict[int, float](), True
     if job.reflections.listed is not None:
         notes.append("The job names its beams, so they were kept, and their own error is not counted.")
-        reference = compute(None, replace(job.method, name="exact"))
+        reference = compute(None, Choice(WHOLE))
     else:
-        allowed = target * (1 if job.method.name == "exact" else BEAMS_SHARE)
+        allowed = target * (BEAMS_SHARE if method.keys else 1)
         values: dict[int, Floats] = {}
         for count in _counts(max_beams):
             values[count] = reference = compute(count)
@@ -99,24 +99,20 @@ def find_settings(study: Study, target: float, positions: int, max_beams: int) -
     error, tried = beams.get(count or 0, 0.0), {}
     if met and job.detector.kind == "eels":
         same_beams, beam_error = values[count] if count else reference, error
-        for key, value, method in _tighter(job, target, count):
-            tried[value] = error = math.hypot(beam_error, _error(compute(count, method), same_beams))
-            settings[f"method.{key}"] = value
-            if method.name == "wgbs":
-                settings["method.norm_min"] = method.norm_min
+        listed = job.reflections.listed
+        for key, choice in method.ladder(target, len(listed) if listed is not None else count or 1):
+            value = getattr(choice, key)
+            tried[value] = error = math.hypot(beam_error, _error(compute(count, choice), same_beams))
+            given = [
+                key,
+                *(other for other in method.keys if other != key and getattr(choice, other) is not None),
+            ]
+            settings |= {f"method.{name}": getattr(choice, name) for name in given}
             if error <= target:
                 break
         else:
             notes += ['This method does not get there; try method.name = "fast" or "exact".'] * bool(tried)
     return Convergence(met and error <= target, settings, error, beams, tried, tuple(notes))
-
-
-def _probe(study: Study, problem: Problem, settings: Settings, count: int) -> Floats:
-    """[intensity or magnetic, ...]"""
-    engine = Engine(problem, settings)
-    pieces = [piece for piece in np.array_split(probes(problem, count), study.team.size) if piece.size]
-    datasets = engine.layout.split(np.hstack(study.team.map(engine.compute, pieces)))
-    return np.array([datasets["intensity"], datasets["magnetic"]])
 
 
 def _error(values: Floats, reference: Floats) -> float:
@@ -128,20 +124,3 @@ def _counts(most: int) -> list[int]:
     """Round numbers. A last small step would pass for convergence, so the ladder stops short of the limit."""
     ladder = [int(float(f"{FIRST_COUNT * GROWTH**step:.2g}")) for step in range(20)]
     return [count for count in ladder if count <= most] or [most]
-
-
-def _tighter(job: Job, target: float, count: int | None) -> Iterator[tuple[str, float, Method]]:
-    method = job.method
-    if method.name == "fast":
-        for step in range(6):
-            value = max(float(f"{target * 0.5 / 2**step:.2g}"), limits.TOLERANCE)
-            yield "tolerance", value, replace(method, tolerance=value)
-    elif method.name in ("mats", "ats"):
-        for value in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7):
-            yield "p_min", value, replace(method, p_min=value)
-    elif method.name == "wgbs":
-        listed = job.reflections.listed
-        beams = len(listed) if listed is not None else count or 1
-        for size in [*(n for n in (8, 13, 20, *_counts(beams)) if n < beams), beams]:
-            norm = 0.0 if size == beams else float(f"{min(method.norm_min, 0.1 / size):.1g}")
-            yield "sum_count", size, replace(method, sum_count=size, sum_w_max=None, norm_min=norm)

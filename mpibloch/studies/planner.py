@@ -13,9 +13,8 @@ from mpibloch.analysis.response import in_mrad, need_sites
 from mpibloch.analysis.schemes import Grid, Scheme, mirror_lines
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, peak
-from mpibloch.engine.problem import Problem
 from mpibloch.errors import InputError
-from mpibloch.running.schema import Plan
+from mpibloch.simulation.calibration import likely_settings
 from mpibloch.studies.sampler import Sampler
 from mpibloch.studies.source import Study, positive
 
@@ -136,10 +135,10 @@ class Planner:
         return merit.combined([held[..., centre] for centre in centre_of.ravel()])
 
     def _sampler(self) -> Sampler:
-        job = self.study.job
-        settings = Plan.from_json(self.study.result["restart/plan"]).tuning.settings
-        problem = Problem.of(replace(job, edges=(job.edges[self.edge],)))
-        return Sampler(problem, settings, self.study.team.map, self.study.team.size)
+        job = replace(self.study.job, edges=(self.study.job.edges[self.edge],))
+        # Only changes are taken from it, so it needs no self-check of its own.
+        settings = self.study.team.together(lambda: likely_settings(job.simulation(), level=2))
+        return Sampler(job, settings, self.study.team.map, self.study.team.size)
 
     def _combined(self, merit: Merit, inside: Floats) -> Floats:
         return merit.combined([self.grid.seen(aperture, inside) for aperture in merit.scheme.apertures])

@@ -12,7 +12,8 @@ from mpibloch.analysis.schemes import indices_of
 from mpibloch.analysis.sum_rules.responses import TRIAL_HOLES, TRIAL_MOMENT
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
-from mpibloch.job.model import Edge, Job
+from mpibloch.inelastic.edges import Edge
+from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
 from mpibloch.studies.source import Study
 

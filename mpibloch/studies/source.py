@@ -60,14 +60,7 @@ class Study:
         """Those of the result, without the edges."""
         if self.stored is not None:
             return axes_of(self.stored)[1:]
-        tilt, detector = self.job.beam.tilt, self.job.detector.positions
-        return (
-            Axis("thickness", (self.job.sample.thickness / 10).round(12), "nm"),
-            Axis("tilt_y", tilt.y, tilt.unit),
-            Axis("tilt_x", tilt.x, tilt.unit),
-            Axis("y", detector.y, detector.unit),
-            Axis("x", detector.x, detector.unit),
-        )
+        return self.job.thickness_axis, *self.job.point_axes, *self.job.image_axes
 
     def compute(self, job: Job) -> Result:
         return Result(run_job(self.team, lambda: job, None, Options()) or b"")

@@ -8,7 +8,6 @@ import gemmi
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.bloch.geometry import Geometry
 from mpibloch.errors import InputError
 from mpibloch.formats.tables import NumericTable, read_table
 from mpibloch.job.model import Job
@@ -90,7 +89,7 @@ def _line_column(table: NumericTable, line: Line, lines: list[Line]) -> int:
 
 def _tilt(table: NumericTable, job: Job, axis: str, taken: list[int]) -> Floats:
     """Adds its column to `taken`. Without one, the job's only value of that tilt holds."""
-    geometry, plane = Geometry.of(job), job.beam.tilt
+    geometry, plane = job.geometry, job.beam.tilt
     matches = {
         column: _TILT.fullmatch(name) for column, name in enumerate(table.names) if column not in taken
     }

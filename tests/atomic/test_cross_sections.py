@@ -65,7 +65,7 @@ def test_a_wide_window_at_all_angles_is_that_part_of_the_x_ray_yield(retardation
     """Two separate routes: the channels of several lines, and the multipoles at every energy."""
     job = read_job(lone_atom("Si", 300, {}, window_ev=3000) | {"model": {"retardation": retardation}})
     theta, k, eels = np.geomspace(1e-5, 0.6, 200), wavenumber(3e5), 0
-    for line in atomic_lines(job, job.edges[0]):
+    for line in atomic_lines(job.target, job.edges[0]):
         k_out = wavenumber(3e5 - line.loss)
         q = np.array([k_out * np.sin(theta), 0 * theta, k_out * np.cos(theta) - k])
         squares = np.sum(line.form_factor.amplitudes(q, np.array([0, 0, 1.0])) ** 2, axis=(0, 1))

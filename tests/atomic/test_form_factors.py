@@ -67,7 +67,7 @@ def on_shell(loss, smallest, largest, count=60):
 @pytest.mark.parametrize("transfer", ["on-shell", "paper"])
 def test_few_channels_give_the_sum_over_all_partial_waves(element, shell, transfer):
     job = job_of({"element": element, "shell": shell, "model": "atomic"}, {"momentum_transfer": transfer})
-    (line,) = atomic_lines(job, job.edges[0])
+    (line,) = atomic_lines(job.target, job.edges[0])
     q = on_shell(line.loss, 0.01, 8)
     if transfer == "paper":
         q = q + np.outer(AXIS, np.linspace(-6, 6, 60))
@@ -85,10 +85,10 @@ def test_few_channels_give_the_sum_over_all_partial_waves(element, shell, transf
 def test_an_atomic_edge_is_a_dipole_at_small_q(retardation):
     edge = {"element": "Si", "shell": "K", "model": "atomic", "window_ev": 20}
     job = job_of(edge, {"retardation": retardation})
-    (line,) = atomic_lines(job, job.edges[0])
+    (line,) = atomic_lines(job.target, job.edges[0])
     plain = job_of({"element": "Si", "shell": "K", "energy_ev": line.loss}, {"retardation": retardation})
     q = on_shell(line.loss, 0.01, 0.3)
-    found, dipole = mixed(job, line, q), mixed(plain, dipole_lines(plain, plain.edges[0])[0], q)
+    found, dipole = mixed(job, line, q), mixed(plain, dipole_lines(plain.target, plain.edges[0])[0], q)
     # The monopole is not retarded, and so stands out where the dipole along the beam is weakened.
     assert (
         np.abs(found / found[0, 0] - dipole / dipole[0, 0]).max() < 0.02 * np.abs(dipole / dipole[0, 0]).max()
@@ -101,8 +101,8 @@ def test_a_white_line_tends_to_the_dipole_with_its_magnetic_part(shell, retardat
     edge = {"element": "Fe", "shell": shell, "energy_ev": 10}
     job = job_of(edge | {"model": "white-line"}, {"retardation": retardation})
     q = on_shell(10, 0.001, 0.02)
-    found = mixed(job, white_lines(job, job.edges[0])[0], q)
-    dipole = mixed(job, dipole_lines(job, job.edges[0])[0], q)
+    found = mixed(job, white_lines(job.target, job.edges[0])[0], q)
+    dipole = mixed(job, dipole_lines(job.target, job.edges[0])[0], q)
     grid, (first, _) = white_line_integrals("Fe", shell)
     # Of the ten d states, each takes 2/15 of ⟨r⟩² from the filled 2p shell.
     expected = dipole * 3.39 * 2 / 15 * (3 * first[0] / grid[0]) ** 2
@@ -137,7 +137,7 @@ def test_a_white_line_at_large_q_against_plane_waves_on_a_sphere(shell, j):
                     amplitude = wave @ (area * orbital.conj() * p[m])
                     holes = 3.39 / 10 + 0.4 * m_d / 20 + 1.98 * spin / 10
                     expected += coupling * holes * np.outer(amplitude, amplitude.conj())
-    found = mixed(job, white_lines(job, job.edges[0])[0], q)
+    found = mixed(job, white_lines(job.target, job.edges[0])[0], q)
     np.testing.assert_allclose(
         found, expected, atol=2e-3 * np.abs(expected.imag).max() + 2e-3 * abs(expected).min(), rtol=2e-3
     )

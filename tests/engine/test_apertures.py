@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
+from mpibloch.engine.engine import Engine
+from mpibloch.engine.problem import Problem
+from mpibloch.engine.quadrature import stencil
+from mpibloch.engine.settings import Settings
 from scipy.integrate import quad
 from small_jobs import IRON, SKEWED, axis, changed
 from twin import BOHR, MC2, k_of
 
 import mpibloch
-from mpibloch.engine.engine import Engine
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.quadrature import stencil
-from mpibloch.engine.settings import Settings
 from mpibloch.job.reader import read_job
 
 ONE_BEAM = changed(IRON, reflections={"count": 1}, beam={"tilt": {}}, detector={"x": 0, "y": 0})

@@ -4,12 +4,11 @@ from functools import partial
 
 import numpy as np
 import pytest
+from mpibloch.bloch.slab import Slab
 from scipy.linalg import eig, expm
 from small_jobs import IRON, SKEWED, changed
 
 from mpibloch.bloch.field import FieldSolver, excite
-from mpibloch.bloch.geometry import Geometry
-from mpibloch.bloch.slab import Slab
 from mpibloch.crystal.cell import Cell
 from mpibloch.job.reader import read_job
 from mpibloch.kernels import beams, dressing, eigen, mats, pairs
@@ -25,7 +24,7 @@ def rng():
 def solver_and_slab(mapping):
     job = read_job(changed(mapping, reflections={"count": 101}))
     solver = FieldSolver(job, Cell.of(job.crystal.structure), job.beam.energy)
-    return solver, Slab(solver.potential, solver.matrix, Geometry.of(job).axes[2])
+    return solver, Slab(solver.potential, solver.matrix, job.geometry.axes[2])
 
 
 def random(rng, shape, kind):

@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from mpibloch.engine.engine import Engine
+from mpibloch.engine.problem import Problem
+from mpibloch.engine.settings import Settings
 from small_jobs import IRON, SKEWED, axis, changed
 from twin import BOHR, MC2, k_of
 
 import mpibloch
 from mpibloch.bloch.field import FieldSolver
-from mpibloch.bloch.geometry import Geometry
 from mpibloch.crystal.cell import Cell
-from mpibloch.engine.engine import Engine
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.settings import Settings
 from mpibloch.job.reader import read_job
 
 METHODS = [{"name": "exact"}, {"name": "mats"}, {"name": "wgbs", "sum_count": 9}]
@@ -21,7 +20,7 @@ METHODS = [{"name": "exact"}, {"name": "mats"}, {"name": "wgbs", "sum_count": 9}
 
 def incoming_field(mapping):
     job = read_job(mapping)
-    geometry, solver = Geometry.of(job), FieldSolver(job, Cell.of(job.crystal.structure), job.beam.energy)
+    geometry, solver = job.geometry, FieldSolver(job, Cell.of(job.crystal.structure), job.beam.energy)
     tilt = job.beam.tilt.x[0] * geometry.g_length, job.beam.tilt.y[0] * geometry.g_length
     return solver, solver.beams(*tilt)
 

@@ -136,7 +136,7 @@ def test_moments_by_name_and_by_label():
 def test_zone_axis_tilted_about_g_is_a_direction(unit):
     beam = {"energy_kev": 300, "zone_axis": [0, 0, 1], "g": [2, 0, 0], "condition": "two-beam"}
     job = read_job(iron(beam=beam | {"tilt_deg": np.degrees(np.arctan(1 / 6)), "tilt": {"unit": unit}}))
-    geometry = Geometry.of(job)
+    geometry = job.geometry
     assert geometry.axes == pytest.approx(Geometry.of(read_job(iron())).axes, abs=1e-12)
     assert job.beam.tilt.x * geometry.scale(unit) == pytest.approx([-2 * np.pi / 2.8665])
     assert_fixed_point(job)

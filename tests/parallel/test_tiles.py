@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from small_jobs import IRON, axis, changed
-
-from benchmarks.replay import replay
 from mpibloch.engine.problem import Problem
 from mpibloch.engine.settings import Settings
 from mpibloch.engine.tiles import Tiling, choose_shape
+from small_jobs import IRON, axis, changed
+
+from benchmarks.replay import replay
 from mpibloch.job.reader import read_job
 from mpibloch.parallel.dispatch import Dispatcher
 

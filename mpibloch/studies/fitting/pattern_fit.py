@@ -7,14 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from mpibloch.arrays import Floats
-from mpibloch.bloch.geometry import Geometry
 from mpibloch.constants import wavenumber
-from mpibloch.engine.probes import Mapper
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.tuning import tune
 from mpibloch.errors import InputError
-from mpibloch.job.model import Job, Plane
+from mpibloch.job.model import Job
 from mpibloch.job.spots import ElasticPattern
+from mpibloch.setup.illumination import Plane
+from mpibloch.simulation.calibration import Mapper, calibrate
 from mpibloch.studies.fitting import pattern_model as at
 from mpibloch.studies.fitting.pattern import Pattern
 from mpibloch.studies.fitting.pattern_model import Noise, PixelFit
@@ -80,7 +78,7 @@ class Search:
 
     @property
     def _nominal_tilt(self) -> Floats:
-        tilt, geometry = self.job.beam.tilt, Geometry.of(self.job)
+        tilt, geometry = self.job.beam.tilt, self.job.geometry
         middle = np.array([axis.min() + axis.max() for axis in (tilt.x, tilt.y)]) / 2
         return middle * geometry.scale(tilt.unit) / geometry.scale("mrad")
 
@@ -113,12 +111,11 @@ class Search:
             job,
             sample=replace(job.sample, thickness=10 * np.array([thickness])),
             beam=replace(job.beam, tilt=Plane(tilt[:1], tilt[1:], "mrad")),
-            detector=replace(job.detector, positions=Plane(x, y, "mrad"), aperture=0),
+            detector=replace(job.detector, positions=Plane(x, y, "mrad"), shape=None),
             method=replace(job.method, name="fast", tolerance=tolerance),
             store_channels=False,
         )
-        problem = Problem.of(job)
-        return Sampler(problem, tune(problem).settings, self.mapper, self.workers)
+        return Sampler(job, calibrate(job.simulation()).settings, self.mapper, self.workers)
 
     def _drawn(self, level: Floats, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Pixels at random but always the same, more of them where it is bright."""
@@ -188,7 +185,7 @@ class Search:
         rotation: float,
         flip: bool,
     ) -> PatternFit:
-        pattern, geometry = self.pattern, Geometry.of(self.job)
+        pattern, geometry = self.pattern, self.job.geometry
         to_pixels, sigma, area = (
             np.linalg.inv(pattern.to_mrad),
             np.sqrt(np.diag(covariance)),

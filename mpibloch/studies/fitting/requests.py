@@ -10,7 +10,6 @@ import numpy as np
 
 from mpibloch.analysis.response import beam_scales
 from mpibloch.arrays import Floats
-from mpibloch.engine.probes import Mapper
 from mpibloch.errors import InputError
 from mpibloch.formats.images import MeasuredImage, as_image, read_pattern
 from mpibloch.formats.measured.recording import Region
@@ -18,6 +17,7 @@ from mpibloch.job import values
 from mpibloch.job.model import Job
 from mpibloch.parallel.pool import process_pool
 from mpibloch.parallel.team import Team
+from mpibloch.simulation.calibration import Mapper
 from mpibloch.studies.fitting.measured import compare_settings, paths_of
 from mpibloch.studies.fitting.pattern import Pattern
 from mpibloch.studies.fitting.pattern_fit import Search, spot_width

@@ -1,0 +1,32 @@
+"""A crystal as the beam meets it: all that its Bloch waves depend on, other than the electron."""
+
+from dataclasses import dataclass
+
+from mpibloch.arrays import Floats, Integers
+from mpibloch.bloch.geometry import Geometry
+from mpibloch.crystal.crystal import Crystal
+
+
+@dataclass(frozen=True, eq=False)
+class Reflections:
+    """Either `listed` (from `row` or `list`), or at least one of `count` and `w_max`."""
+
+    count: int | None
+    w_max: float | None
+    s_max: float
+    max_index: int | None
+    zone: Floats | None
+    listed: Integers | None  # distinct (hkl), 000 among them
+
+
+@dataclass(frozen=True, eq=False)
+class Medium:
+    crystal: Crystal
+    geometry: Geometry
+    reflections: Reflections
+    on_shell: bool = True  # k_g lies on the Ewald sphere; else it is k + g
+
+    @property
+    def origin(self) -> Floats:
+        """Of the primitive cell, to which a field's phases refer, in the beam's frame."""
+        return self.geometry.axes @ self.crystal.cell.origin

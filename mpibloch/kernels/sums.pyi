@@ -1,0 +1,77 @@
+from collections.abc import Callable, Sequence
+
+from mpibloch.arrays import Complexes, Floats, Integers, Numbers
+
+TABLE_Q: Floats
+
+def dipole(q: Floats, pole: float, shift: Floats) -> Floats: ...
+
+class Form:
+    planes: int
+    def __init__(self, amplitudes: Callable[[Floats, Floats], Floats], planes: int) -> None: ...
+
+class DipoleForm(Form):
+    def __init__(self, kappa: float, beta: float) -> None: ...
+
+class WhiteLineForm(Form):
+    def __init__(self, kappa: float, beta: float, radial: Numbers) -> None: ...
+
+class AxialForm(Form):
+    def __init__(self, table: Numbers, orders: Numbers, kappa: float) -> None: ...
+
+class Rows:
+    count: int
+    stride: int
+    rows: Numbers
+    accuracy: float
+    def __init__(
+        self, wavevectors: Floats, power: Floats, origin: float, least: float, accuracy: float
+    ) -> None: ...
+    def described(self) -> tuple[Floats, Floats]: ...
+
+class Wave(Rows):
+    atoms: int
+    waves: int
+    bright: int
+    beams: int
+    nbytes: int
+    def __init__(
+        self,
+        wavevectors: Floats,
+        gamma: Numbers,
+        diads: Numbers,
+        own: Complexes,
+        own_gamma: Numbers,
+        phases: Numbers,
+        origin: float,
+        least: float,
+        faint: float,
+        accuracy: float,
+    ) -> None: ...
+    def sampled(self, thickness: Floats, slots: int, depths: int, outgoing: bool) -> Numbers: ...
+
+class Contraction:
+    lines: int
+    planes: int
+    def __init__(self, forms: Sequence[Form], shifts: Floats, normal: Floats, alike: bool) -> None: ...
+    def apply(self, incoming: Rows, x: Numbers, outgoing: Rows, least: float, by_row: bool) -> Numbers: ...
+
+class Sums:
+    def __init__(
+        self,
+        contraction: Contraction,
+        channels: int,
+        thickness: Floats,
+        shares: Floats,
+        limits: Callable[[float], Floats],
+    ) -> None: ...
+    def over_depth(self, incoming: list[Wave], outgoing: list[Wave]) -> Floats: ...
+    def at_depths(
+        self,
+        incoming: Sequence[Rows],
+        samples: list[Numbers],
+        outgoing: Rows,
+        outgoing_samples: Numbers,
+        slots: Integers,
+        depths: int,
+    ) -> Floats: ...

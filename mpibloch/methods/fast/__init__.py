@@ -1,0 +1,1 @@
+"""The default method: every term, to within a tolerance."""

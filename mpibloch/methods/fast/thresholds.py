@@ -1,0 +1,26 @@
+"""What `fast` leaves out, as functions of one number, the accuracy. The error goes about as its root.
+
+The factors were set so that each part adds about the same error for its time; `python -m benchmarks
+thresholds` repeats that. They decide only the speed, since the self-check measures the error of them all
+together.
+"""
+
+import numpy as np
+
+from mpibloch.arrays import Floats
+
+PAIR_POWER = 4e-2  # times accuracy²: the least product of two beams' powers
+FAINT_PAIR_POWER = 1e-1  # times accuracy^1.5: the same, for the faint incoming waves
+CORRECTION_POWER = 1.0  # times the accuracy: the same, for the difference between two lines
+BEAM_POWER = 1e-5  # times the accuracy: the least power of a beam
+FAINT_WAVES = 0.3  # times accuracy^¼: the power in the Bloch waves that meet only bright ones
+TERM_PRODUCT = 1e-5  # times the accuracy, for a foil of 20 nm: the least product of two terms' shares
+NEAR_LOSS = 0.04  # times √accuracy: losses within this share of the beam's energy have one outgoing field
+OWN_FIELD = 30.0  # times the accuracy: the power of a plane wave, after another layer, that gets a field
+COARSEST = 2e-3  # the accuracy of a field, however faint
+
+
+def limits(accuracy: float, thickness: Floats) -> Floats:
+    """For `kernels.sums.Sums`. Terms of different frequency interfere less in a thicker foil."""
+    beams = PAIR_POWER * accuracy**2, FAINT_PAIR_POWER * accuracy**1.5, CORRECTION_POWER * accuracy
+    return np.append(beams, TERM_PRODUCT * accuracy * np.clip(thickness / 200, 0.03, 3) ** 2)

@@ -1,0 +1,24 @@
+"""The methods by their names. No other module asks for a method's name."""
+
+from mpibloch.methods.base import Choice, Method
+from mpibloch.methods.exact import Exact
+from mpibloch.methods.fast.method import Fast
+from mpibloch.methods.mats import Ats, Mats
+from mpibloch.methods.wgbs import Wgbs
+
+METHODS: dict[str, type[Method]] = {"fast": Fast, "exact": Exact, "mats": Mats, "ats": Ats, "wgbs": Wgbs}
+DEFAULT, WHOLE = "fast", "exact"
+
+
+def has_tolerance(choice: Choice) -> bool:
+    return "tolerance" in METHODS[choice.name].keys
+
+
+def method_at(choice: Choice, accuracy: float, thickness: float) -> Method:
+    """With an accuracy it is `fast`, which also stands in for the others in their checks.
+
+    Without one, `fast` takes every term.
+    """
+    if accuracy:
+        return Fast(choice, accuracy, thickness)
+    return METHODS[WHOLE if has_tolerance(choice) else choice.name](choice)

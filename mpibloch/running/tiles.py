@@ -1,0 +1,119 @@
+"""The units of work. They follow from the job alone, so any number of ranks gives the same numbers.
+
+A block is a set of points that lie close, together with their images under the crystal's symmetry. Under
+an aperture or a cone a block is large, so that its points share fields, and each tile is one share of its
+directions.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from mpibloch.arrays import Integers
+from mpibloch.signals.base import Settings, Share
+from mpibloch.simulation.calibration import mean_spots
+from mpibloch.simulation.simulation import LONGEST_SHARE_SECONDS, Simulation
+
+TILE_SECONDS = 0.05  # enough to hide the handling of a tile
+WASTE = 1.5  # how much dearer a point may get, so that there are tiles for more ranks
+ENOUGH_TILES = 2048
+TILE_NUMBERS = 1 << 18
+BLOCK_POINTS = 1024
+MAX_ORDERED = 1 << 21  # points; a larger job takes them as they lie in the file, and so spares the memory
+
+
+@dataclass(frozen=True)
+class TileShape:
+    points: int  # in a block, about
+    shares: int
+
+
+class Tiling:
+    def __init__(self, simulation: Simulation, shape: TileShape) -> None:
+        self.shape, self.shares, self._pixels = shape, shape.shares, simulation.pixels
+        self._order, starts = _ordered(simulation)
+        cuts = np.arange(0, simulation.point_count, shape.points)
+        if starts is not None:
+            cuts = np.unique(starts[starts.searchsorted(cuts, "right") - 1])
+        self._cuts = np.append(cuts, simulation.point_count)
+        self.blocks = len(cuts)
+        self.count, self.largest = self.blocks * self.shares, int(np.diff(self._cuts).max()) * self._pixels
+
+    def points(self, block: int) -> Integers:
+        """In rising order."""
+        start, stop = self._cuts[block : block + 2]
+        return (
+            np.arange(start, stop)
+            if self._order is None
+            else np.sort(self._order[start:stop]).astype(np.int64)
+        )
+
+    def positions(self, block: int) -> Integers:
+        return np.add.outer(self.points(block) * self._pixels, np.arange(self._pixels)).ravel()
+
+    def tile(self, number: int) -> tuple[Integers, Share]:
+        block, share = divmod(number, self.shares)
+        return self.positions(block), Share(share, self.shares)
+
+
+@lru_cache(maxsize=1)
+def _ordered(simulation: Simulation) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The points along a curve that keeps neighbours together, and where each run of kin starts."""
+    if simulation.point_count > MAX_ORDERED:
+        return None, None
+    pieces = np.array_split(np.arange(simulation.point_count), simulation.point_count // 20_000 + 1)
+    kinship = np.vstack(
+        [simulation.signal.kinship(simulation.experiment.points(p)).astype(np.float32) for p in pieces]
+    )
+    tilts, exits = _z_order(kinship[:, :2]), _z_order(kinship[:, 2:])
+    order = np.lexsort((exits, tilts)).astype(np.int32)
+    return order, np.flatnonzero(
+        np.append(True, (np.diff(tilts[order]) != 0) | (np.diff(exits[order]) != 0))
+    ).astype(np.int32)
+
+
+def _z_order(vectors: np.ndarray) -> np.ndarray:
+    """Morton's code of the cells of a fine square grid."""
+    cells = np.rint(
+        (vectors - vectors.min(axis=0)) * (2**14 * 1.01 / (np.ptp(vectors, axis=0).max() + 1e-30))
+    )
+    x, y = cells.astype(np.int32).T
+    return sum((x >> bit & 1) << 2 * bit | (y >> bit & 1) << 2 * bit + 1 for bit in range(15))
+
+
+def choose_shape(simulation: Simulation, settings: Settings) -> TileShape:
+    experiment, total = simulation.experiment, simulation.point_count
+    if (
+        settings.level and len(spots := mean_spots(simulation)) == total
+    ):  # the self-check has computed these tiles
+        return TileShape(total, simulation.share_count(spots, settings))
+    size = max(1, min(total, BLOCK_POINTS, TILE_NUMBERS // (simulation.layout.rows * simulation.pixels)))
+    one_tilt = experiment.beam.tilt.x.size == experiment.beam.tilt.y.size == 1
+    if settings.level and not one_tilt:
+        size = min(size, 64 * total // (experiment.beam.tilt.x.size * experiment.beam.tilt.y.size))
+    best, cheapest = None, math.inf
+    while True:
+        tiling = Tiling(simulation, TileShape(size, 1))
+        points = experiment.points(tiling.points(tiling.blocks // 2))
+        work = simulation.signal.work(points, settings)
+        if not settings.level:
+            return TileShape(max(1, min(size, math.ceil(TILE_SECONDS * len(points) / work.seconds))), 1)
+        # At one tilt, a rank keeps the cone's fields from tile to tile.
+        kept = one_tilt and not experiment.detector.shape and bool(settings.accuracy)
+        seconds = work.pairs * work.pair_seconds + len(points) * work.field_seconds if kept else work.seconds
+        cheapest = min(cheapest, seconds / len(points))
+        if best and seconds / len(points) > WASTE * cheapest and best[1] < LONGEST_SHARE_SECONDS:
+            return best[0]
+        shares = (
+            1
+            if kept and seconds < LONGEST_SHARE_SECONDS
+            else simulation.share_count(points, settings, tiling.blocks)
+        )
+        best = TileShape(size, shares), seconds / shares
+        if size < 4 or best[1] <= (
+            LONGEST_SHARE_SECONDS if shares * tiling.blocks >= ENOUGH_TILES else 4 * TILE_SECONDS
+        ):
+            return best[0]
+        size //= 3

@@ -1,0 +1,50 @@
+"""Which directions of a cone meet which of an aperture, and at which depths.
+
+The mean over both is an integral in four dimensions, and with the depth in five. A lattice rule needs few
+of the pairs, so the cost of a cone and that of an aperture add. Each choice follows from the nodes'
+indices alone, so it is the same in any tile, and alike above and below the x axis, where a difference
+would pass for dichroism.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mpibloch.arrays import Floats, Integers
+from mpibloch.setup.quadrature import Stencil
+
+STEPS = np.array([0.7548776662, 0.5698402910, 0.6180339887, 0.4142135624])  # no rational relation
+CLASS_NODES = 6  # the fewest of a cone's or an aperture's in one class
+
+
+def class_count(cone_nodes: float, aperture_nodes: float, pairs: int) -> int:
+    """Odd, so that every difference of two directions is met equally often."""
+    if not pairs:
+        return 1
+    count = min(cone_nodes * aperture_nodes / pairs, min(cone_nodes, aperture_nodes) / CLASS_NODES)
+    return max(1, (int(count) - 1) | 1)
+
+
+def classes(indices: Integers, count: int, outgoing: bool) -> Integers:
+    """An incoming node meets the outgoing ones of its class."""
+    generator = next(a for a in range(round(0.382 * count), 2 * count + 1) if math.gcd(a, count) == 1)
+    return np.asarray((indices[:, 0] + generator * np.abs(indices[:, 1])) * (-1 if outgoing else 1) % count)
+
+
+def by_class(stencil: Stencil, node_classes: Integers, count: int) -> Stencil:
+    """With weights such that each class stands for the whole aperture."""
+    if count == 1:
+        return stencil
+    places = stencil.rows * count + node_classes[stencil.columns]
+    sums = np.bincount(places, stencil.weights, (stencil.rows[-1] + 1) * count).reshape(-1, count)
+    sums[sums.min(axis=1) < 0.3 / count] = (
+        1 / count
+    )  # too thin a shape: its classes stand for it only together
+    return replace(stencil, weights=stencil.weights / sums.ravel()[places])
+
+
+def turns(indices: Integers, outgoing: bool) -> Floats:
+    """A pair's depths are staggered by the sum of its two turns, modulo one."""
+    steps = STEPS[2:] if outgoing else STEPS[:2]
+    return np.asarray((indices[:, 0] * steps[0] + np.abs(indices[:, 1]) * steps[1]) % 1)

@@ -1,0 +1,77 @@
+"""How finely a cone and an aperture are sampled at each level of the self-check."""
+
+import math
+from dataclasses import dataclass
+
+from mpibloch.errors import InputError
+from mpibloch.setup.quadrature import node_count
+from mpibloch.setup.shapes import Shape
+from mpibloch.signals.base import Settings
+from mpibloch.signals.families import Net
+
+MAX_NODES = 1_000_000  # of one cone or aperture
+MAX_LEVEL = 10  # of sampled means, which is 500 times the work of the first
+# The first level is meant to fail and the second to pass at a tolerance of 1%, as they do on the cases of
+# `python -m benchmarks accuracy`. Other values would cost time, and no accuracy.
+PEAK_STEP = 1.5  # times θ_E k: the first spacing of a lone disc, which must see the forward peak
+PAIRED_STEPS = 0.6, 0.9  # Å⁻¹: its bounds where there are two, whose differences resolve the peak
+UNEVEN = 1.13  # the aperture's spacing over the cone's, so that those differences do not repeat
+FIRST_SAMPLES = 1200
+DEPTHS = 4  # for each direction of a lone cone
+
+
+@dataclass(frozen=True)
+class Discs:
+    cone: Shape | None
+    aperture: Shape | None
+    k: float
+    peak: float = math.inf  # the width of the forward peak, in Å⁻¹
+    net: Net | None = None  # if the cone's nodes must fit one
+
+    def at(self, level: int, tolerance: float | None) -> Settings | None:
+        if not self.cone and not self.aperture:
+            return Settings()
+        cone, aperture, samples = self._first(tolerance)
+        for _ in range(level - 1):
+            finer = self._finer(cone)
+            cone, aperture, samples = finer, aperture / math.sqrt(2), 2 * samples
+        nodes = node_count(self.cone, self.k, cone), node_count(self.aperture, self.k, aperture)
+        if level == 1 and 4 * max(nodes) > MAX_NODES:
+            key = "beam.convergence_mrad" if nodes[0] > nodes[1] else "detector.aperture_mrad"
+            raise InputError(
+                f"{key}: a disc this much wider than θ_E = {1e3 * self.peak / self.k:.2g} mrad "
+                f"needs more than the limit of {MAX_NODES:,} directions"
+            )
+        if max(nodes) > MAX_NODES or (samples and level > MAX_LEVEL):
+            return None
+        return Settings(0.0, cone, aperture, samples, level)
+
+    def _first(self, tolerance: float | None) -> tuple[float, float, int]:
+        scale = min(0.01 / (tolerance or 0.005), 30)
+        widest = [self.k * shape.radius / 1.2 if shape else 0.0 for shape in (self.cone, self.aperture)]
+        if self.cone and self.aperture:
+            step = min(max(PEAK_STEP * self.peak, PAIRED_STEPS[0]), PAIRED_STEPS[1])
+            return (
+                min(widest[0] / 1.5, step),
+                min(widest[1] / 1.5, UNEVEN * step),
+                round(FIRST_SAMPLES * scale),
+            )
+        cone, aperture = (min(width, PEAK_STEP * self.peak) for width in widest)
+        if self.cone and self.net:
+            cone = min(cone, PAIRED_STEPS[1])
+        if not self.cone or (tolerance is None and self.net is None):
+            return cone, aperture, 0
+        return cone, aperture, round(DEPTHS * scale * inner_nodes(self.cone, self.k, cone))
+
+    def _finer(self, spacing: float) -> float:
+        """On a net, the first step that surely gives another lattice."""
+        if self.net is None or not spacing:
+            return spacing / math.sqrt(2)
+        longest = float(self.net.lengths.max())
+        divisions = int(self.net.divisions(spacing).max())
+        return longest / max(divisions + 1, round(divisions * 1.33))
+
+
+def inner_nodes(shape: Shape | None, k: float, spacing: float) -> float:
+    """About how many nodes carry a position's weight."""
+    return max(1.0, shape.area * (k / spacing) ** 2) if shape and spacing else 1.0

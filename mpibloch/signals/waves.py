@@ -1,0 +1,149 @@
+"""The wave of one direction in each layer of the specimen, incoming or traced back from the detector.
+
+The beams that leave a layer are the plane waves that enter the next. Those that differ by one of its
+reflections, and by any step along the normal, excite one field together. Different fields add as intensities.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpibloch.arrays import Complexes, Floats, Integers
+from mpibloch.bloch.beams import Beams
+from mpibloch.bloch.dressing import Partners
+from mpibloch.bloch.field import Field, FieldSolver
+from mpibloch.bloch.symmetry import DECIMALS
+from mpibloch.constants import wavenumber
+from mpibloch.methods.base import Method
+from mpibloch.setup.specimen import Stack
+from mpibloch.signals.base import Meter
+from mpibloch.signals.cache import Cache
+
+SAME_DIRECTION = 1e-6  # Å⁻¹
+STEEPEST = 0.1  # the least cosine, to the normal, of a wave that enters the next layer
+FAINTEST = 1e-4  # of the power that earns a field: below it a plane wave is dropped
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneWaves:
+    """At an interface. The first belongs to the direction itself, and several may have one direction."""
+
+    carriers: Floats  # k + g as [3, n]
+    wavevectors: Floats  # the same, moved along the normal on to the Ewald sphere
+    amplitudes: (
+        Complexes  # at the foot of the normal from the cells' origin; the squares are shares of the current
+    )
+
+
+class Waves:
+    def __init__(
+        self,
+        stack: Stack,
+        solvers: list[FieldSolver],
+        method: Method,
+        meter: Meter,
+        capacity: int,
+        importance: float = 1.0,
+    ) -> None:
+        """Fields are kept up to `capacity` bytes. `importance` is that of `Method.field`."""
+        self._stack, self.solvers, self._method, self._meter = stack, solvers, method, meter
+        self._cache, self._importance = Cache(capacity), importance
+        self._sign = -1 if solvers[0].outgoing else 1
+        self._path = list(range(len(solvers)))[:: self._sign]
+        self._normal = solvers[0].medium.geometry.normal
+        self._operations = stack.slabs[self._path[0]].operations
+        self.rotations = np.array(
+            [operation.rotation for operation in self._operations]
+        )  # that share a solve
+        self.partners: list[Partners | None] = [None] * len(solvers)  # for each slab
+
+    def inside(self, slab: int, foil: int, x: float, y: float) -> list[Field]:
+        """For the transverse wave vector (x, y) in vacuum. Paths start where the wave enters the slab."""
+        if slab == self._path[0]:
+            return [self._first(x, y)]
+        fields: list[Field] = self._cache.get(
+            (slab, foil, x, y),
+            lambda: self._enter(slab, foil, x, y, self.leaving(slab - self._sign, foil, x, y)),
+        )
+        return fields
+
+    def leaving(self, slab: int, foil: int, x: float, y: float) -> PlaneWaves:
+        fields, medium = self.inside(slab, foil, x, y), self.solvers[slab].medium
+        carriers = np.hstack([field.k[:, None] + field.reflections for field in fields])
+        reflections = np.hstack([field.reflections for field in fields])
+        path, depth = self._stack.thicknesses[slab, [foil]], self._stack.depths[slab + (self._sign > 0), foil]
+        along = self._normal @ carriers
+        amplitudes = np.concatenate([field.amplitudes(path)[:, 0] for field in fields])
+        amplitudes *= np.sqrt(along / (self._normal @ self.solvers[slab].chooser.inside(x, y)))
+        amplitudes *= np.exp(1j * self._sign * (along * depth - medium.origin @ reflections))
+        return PlaneWaves(carriers, np.hstack([field.wavevectors for field in fields]), amplitudes)
+
+    def _first(self, x: float, y: float) -> Field:
+        solver = self.solvers[self._path[0]]
+        images = (np.array([x, y]) @ self.rotations[:, :2, :2]).round(DECIMALS) + 0.0
+        keys = images.round(DECIMALS - 2).tolist()
+        best = keys.index(max(keys))
+        direction = tuple(images[best].tolist())
+
+        def solve() -> Field:
+            with self._meter.step("field"):
+                beams = solver.beams(*direction)
+                return self._method.field(solver, beams, None, self._importance, self.partners[self._path[0]])
+
+        field: Field = self._cache.get(direction, solve)
+        return self._operations[best].image(field, solver) if best else field
+
+    def _enter(self, slab: int, foil: int, x: float, y: float, waves: PlaneWaves) -> list[Field]:
+        solver, partners, normal = self.solvers[slab], self.partners[slab], self._normal
+        depth, k = self._stack.depths[slab + (self._sign < 0), foil], wavenumber(solver.potential.energy)
+        power = np.abs(waves.amplitudes) ** 2
+        if not power.any():  # all is absorbed
+            return []
+        weights = (
+            power
+            / power.sum()
+            * (partners.emphasis(waves.wavevectors, power / power.sum()) if partners else 1)
+        )
+        across = waves.carriers - np.outer(normal, normal @ waves.carriers)
+        cosines = np.sqrt(np.maximum(1 - (across**2).sum(axis=0) / k**2, 0))
+        waiting = np.flatnonzero((weights > FAINTEST * self._method.faint) & (cosines > STEEPEST))
+        own_beams, leader, fields = solver.beams(x, y), 0, []
+        incident = normal @ own_beams.wavevectors[:, 0]
+        while len(waiting):
+            direction = across[:2, leader] + k * cosines[leader] * normal[:2]
+            beams = solver.beams(*direction.tolist()) if leader else own_beams
+            found = _matching(waves.carriers[:, waiting] - waves.carriers[:, [leader]], beams, normal)
+            members, found, waiting = waiting[found >= 0], found[found >= 0], waiting[found < 0]
+            entrance = np.zeros(len(beams.codes), complex)
+            np.add.at(entrance, found, waves.amplitudes[members])
+            along = normal @ (beams.wavevectors[:, :1] + beams.reflections)
+            entrance *= np.exp(1j * self._sign * (solver.medium.origin @ beams.reflections - along * depth))
+            entrance *= np.sqrt(incident / along[0])
+            if entrance.any():
+                with self._meter.step("field"):
+                    importance = self._importance * min(1.0, float(weights[members].sum()))
+                    fields.append(self._method.field(solver, beams, entrance, importance, partners))
+            if not len(waiting) or weights[leader := waiting[weights[waiting].argmax()]] < self._method.faint:
+                break
+        if weights[waiting].sum() > self._method.faint / 10:
+            vectors = np.ascontiguousarray(waves.wavevectors[:, waiting])
+            fields += self._method.unchannelled(solver, own_beams, vectors, waves.amplitudes[waiting])
+        return fields
+
+
+def _matching(offsets: Floats, beams: Beams, normal: Floats) -> Integers:
+    """For each offset [3, n], the nearest reflection that differs from it only along the normal, or −1."""
+    slant = np.cross(normal, [1, np.e, 0])  # along the surface, and normal to no row of a lattice
+    heights = slant @ beams.reflections
+    order = heights.argsort()
+    low, high = (heights[order].searchsorted(slant @ offsets + side * 3 * SAME_DIRECTION) for side in (-1, 1))
+    found, nearest = np.full(offsets.shape[1], -1), np.full(offsets.shape[1], np.inf)
+    for step in range((high - low).max()):
+        candidates = order[np.minimum(low + step, len(order) - 1)]
+        gaps = offsets - beams.reflections[:, candidates]
+        along = normal @ gaps
+        fits = (np.abs(gaps - np.outer(normal, along)).max(axis=0) < SAME_DIRECTION) & (
+            np.abs(along) < nearest
+        )
+        found[fits], nearest[fits] = candidates[fits], np.abs(along[fits])
+    return found

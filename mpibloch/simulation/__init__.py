@@ -1,0 +1,1 @@
+"""The one route from an experiment to numbers. Nothing here knows MPI or files."""

@@ -1,0 +1,204 @@
+"""The self-checks, which settle a run's `Settings` on a few of its points."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mpibloch.arrays import Floats
+from mpibloch.methods.fast.calibration import choose_accuracy, first_accuracy
+from mpibloch.methods.table import METHODS, has_tolerance
+from mpibloch.signals.base import Settings, Share
+from mpibloch.simulation.simulation import Simulation
+from mpibloch.simulation.spot_checks import errors_of, spot_directions, spot_indices
+
+# Calls a function on every item, perhaps shared among ranks, and returns all results in order.
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+
+SPOTS, SPOT_SIDES = 40, 4
+FEW_BEAMS, FEW_SUMS = 24, 8  # up to which `exact` is no slower than `fast` with its check
+MANY_POINTS, TRUNCATION_SPOTS = 200, 4  # beside so many points, so few more cost nothing
+MEAN_SPOTS = 5  # on which the means are refined; a map under one cone has thrice as many
+MEAN_STEP = 0.002  # the largest change on refining at which 0.5% holds at points that were not tried
+SURROGATE_TOLERANCE = (
+    0.012  # of `fast` where it stands in for a method: its errors average out over the nodes
+)
+# Times the tolerance. The finer level's own error is at most about half of the change that led to it.
+SAMPLED_STEP, LONE_SAMPLED_STEP = 0.8, 0.5
+AVERAGED = 2.0  # times the tolerance that single pairs may be off, if their errors do not add up in the mean
+
+
+def serial(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    return [function(item) for item in items]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    settings: Settings
+    errors: dict[str, float] = field(default_factory=dict)  # measured, relative to the intensity
+
+
+def calibrate(simulation: Simulation, mapper: Mapper = serial) -> Calibration:
+    choice, errors = simulation.choice, dict[str, float]()
+    settings = first_settings(simulation)
+    if has_tolerance(choice):
+        accuracy, errors = _choose_accuracy(simulation, settings, mapper)
+        settings = replace(settings, accuracy=accuracy)
+    elif METHODS[choice.name].truncates and simulation.experiment.detector.kind == "eels":
+        errors = _truncation_errors(simulation, mapper)
+    if settings.level:
+        settings, errors["quadrature"] = _refine_means(simulation, settings.accuracy, mapper)
+    return Calibration(settings, errors)
+
+
+def first_settings(simulation: Simulation) -> Settings:
+    """The first level of the means, and the accuracy that `fast` starts from."""
+    choice = simulation.choice
+    tolerance = choice.tolerance if has_tolerance(choice) else None
+    settings = simulation.signal.sampling(1, tolerance)
+    assert settings is not None
+    few_sums = simulation.point_count <= FEW_SUMS and not settings.level
+    few_beams = simulation.beam_count <= FEW_BEAMS and not simulation.experiment.beam.cone
+    return replace(
+        settings, accuracy=first_accuracy(tolerance) if tolerance and not few_sums and not few_beams else 0.0
+    )
+
+
+def likely_settings(simulation: Simulation, level: int) -> Settings:
+    """Unchecked."""
+    tolerance = simulation.choice.tolerance if has_tolerance(simulation.choice) else None
+    first = first_settings(simulation)
+    return replace(simulation.signal.sampling(level, tolerance) or first, accuracy=first.accuracy)
+
+
+def signals_at(simulation: Simulation, points: Floats, accuracy: float, mapper: Mapper) -> Floats:
+    """[intensity or magnetic, (edge, thickness), point] at bare points."""
+    rows = 2 * math.prod(simulation.layout.shapes["intensity"])
+    pieces = np.array_split(points, math.ceil(len(points) / (SPOT_SIDES if accuracy else 1)))
+    parts = mapper(lambda piece: simulation.evaluate(piece, Settings(accuracy))[:rows, :, 0], pieces)
+    return np.hstack(parts).reshape(2, -1, len(points))
+
+
+def _choose_accuracy(
+    simulation: Simulation, settings: Settings, mapper: Mapper
+) -> tuple[float, dict[str, float]]:
+    if not settings.accuracy:
+        return 0.0, {"rms": 0.0, "largest": 0.0, "magnetic_rms": 0.0}
+    count = SPOTS if settings.level else min(SPOTS, max(FEW_SUMS, simulation.point_count // 8))
+    points = spot_directions(simulation.experiment, count, SPOT_SIDES)
+    values_at = cache(lambda accuracy: signals_at(simulation, points, accuracy, mapper))
+
+    def errors_at(accuracy: float, finer: float) -> dict[str, float]:
+        reference, values = values_at(finer), values_at(accuracy)
+        errors = errors_of(values, reference)
+        if not settings.level:
+            return errors
+        bias = errors_of(*((both / reference[:1].clip(1e-300)).mean(axis=2) for both in (values, reference)))
+        return {name: math.hypot(1.5 * bias[name], error / AVERAGED) for name, error in errors.items()}
+
+    return choose_accuracy(errors_at, simulation.choice.tolerance)
+
+
+def _truncation_errors(simulation: Simulation, mapper: Mapper) -> dict[str, float]:
+    """On a zone axis such a method can lose most of the intensity, without a sign."""
+    if simulation.point_count < MANY_POINTS:
+        if simulation.choice.p_min < 1e-6:  # its lists may pass their limit, which is to be known at once
+            signals_at(simulation, spot_directions(simulation.experiment, 1), 0.0, mapper)
+        return {}
+    points = spot_directions(simulation.experiment, TRUNCATION_SPOTS)
+    return errors_of(
+        *(signals_at(simulation, points, accuracy, mapper) for accuracy in (0.0, first_accuracy(0.002)))
+    )
+
+
+def mean_spots(simulation: Simulation) -> Floats:
+    experiment = simulation.experiment
+    is_cone_map = (
+        has_tolerance(simulation.choice) and experiment.beam.tilt.x.size == experiment.beam.tilt.y.size == 1
+    )
+    count = 3 * MEAN_SPOTS if is_cone_map and not experiment.detector.shape else MEAN_SPOTS
+    return experiment.points(spot_indices(experiment, count))
+
+
+def stand_in_accuracy(simulation: Simulation) -> float:
+    """At which `fast` tries the means for a method without a tolerance; zero where that method is as
+    cheap."""
+    experiment = simulation.experiment
+    has_many_pairs = experiment.probe or (experiment.beam.cone and experiment.detector.shape)
+    return first_accuracy(SURROGATE_TOLERANCE) if simulation.beam_count > FEW_BEAMS or has_many_pairs else 0.0
+
+
+def _refine_means(simulation: Simulation, accuracy: float, mapper: Mapper) -> tuple[Settings, float]:
+    """Doubles the work until the spot checks stop changing.
+
+    For a method without a tolerance the integrand is that of `fast`: it has the same peaks and lines, and
+    costs least.
+    """
+    points = mean_spots(simulation)
+    tolerance = simulation.choice.tolerance if accuracy else None
+    tried = accuracy or stand_in_accuracy(simulation)
+    rows = 2 * math.prod(simulation.layout.shapes["intensity"])
+
+    def evaluate(settings: Settings) -> Floats:
+        settings, is_whole_job = replace(settings, accuracy=tried), len(points) == simulation.point_count
+        count = simulation.share_count(points, settings)
+        kept = slice(None if is_whole_job and tried == accuracy else rows)
+        shares = mapper(lambda i: simulation.evaluate(points, settings, Share(i, count))[kept], range(count))
+        if kept.stop is None:
+            simulation.remember(points, settings, shares)
+        return np.asarray(sum(share[:rows] for share in shares)).reshape(2, -1)
+
+    settings = simulation.signal.sampling(1, tolerance)
+    assert settings is not None
+    values, change = evaluate(settings), math.inf
+    while (finer := simulation.signal.sampling(settings.level + 1, tolerance)) is not None:
+        refined = evaluate(finer)
+        change, settled = _change(values, refined, tolerance, finer)
+        settings, values = finer, refined
+        if settled:
+            break
+    return replace(settings, accuracy=accuracy), change
+
+
+def _change(
+    values: Floats, refined: Floats, tolerance: float | None, settings: Settings
+) -> tuple[float, bool]:
+    if tolerance is None and not settings.samples:
+        change = float((np.abs(refined - values) / np.maximum(np.abs(refined[:1]), 1e-300)).max())
+        return change, change <= MEAN_STEP
+    errors = errors_of(values, refined)
+    change = max(errors["rms"], errors["largest"] / 3, 5 * errors["magnetic_rms"] if tolerance else 0)
+    if tolerance is None:
+        return change, change <= MEAN_STEP
+    return change, change <= tolerance * (SAMPLED_STEP if values[0].size >= 8 else LONE_SAMPLED_STEP)
+
+
+def calibration_notes(simulation: Simulation, calibration: Calibration) -> list[str]:
+    notes, errors, choice = [], calibration.errors, simulation.choice
+    if "quadrature" in errors:
+        limit = (
+            ", and more would pass the limit" if errors["quadrature"] > max(0.005, choice.tolerance) else ""
+        )
+        notes.append(
+            f"Means over directions, at level {calibration.settings.level}: doubling the work last "
+            f"changed the "
+            f"spot checks by {errors['quadrature']:.2%}{limit}."
+        )
+    if "rms" in errors and not has_tolerance(choice):
+        advice = '; method.name = "fast" is more accurate' if errors["rms"] > 0.01 else ""
+        notes.append(
+            f"On the spot checks, {choice.name} is {errors['rms']:.1%} rms from fast at a tolerance "
+            f"of 0.002{advice}."
+        )
+    elif "rms" in errors and not calibration.settings.accuracy:
+        notes.append("Measured error: none. This job is cheapest as the exact sum, so fast takes every term.")
+    elif "rms" in errors:
+        notes.append(
+            f"Measured error against far finer sums, at tolerance {choice.tolerance:g}: rms "
+            f"{errors['rms']:.1e}, "
+            f"largest {errors['largest']:.1e}, magnetic/intensity {errors['magnetic_rms']:.1e}."
+        )
+    return notes
