@@ -24,3 +24,4 @@ PROBE_ANGSTROM = 1e5  # of a position, and of the source's size
 ABERRATION_NM = 1e9
 VORTEX = 100
 IMAGE_VALUES = 10**7  # of one point's images, over all edges and thicknesses
+MASK_SIDE = 4096  # pixels

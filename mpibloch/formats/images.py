@@ -34,6 +34,17 @@ def read_pattern(path: Path, region: Region | None = None) -> MeasuredImage:
         return MeasuredImage(as_image(recording.summed(kept, region)), (columns, rows), recording.acquisition)
 
 
+def read_plain_image(path: Path, longest: int) -> Floats:
+    """[row, column] of one grey-scale image, whatever its calibration."""
+    with recordings(path) as found:
+        recording = _pattern_among(found)
+        if len(recording.long_axes) != 2 or max(recording.shape) > longest:
+            raise InputError(
+                f"expected one grey-scale image of 2² to {longest}² pixels, not the shape {recording.shape}"
+            )
+        return np.asarray(recording.summed(recording.long_axes, None), float)
+
+
 def as_image(array: Any) -> Floats:
     _check_shape(np.shape(array))
     if np.asarray(array).dtype.kind not in "fiu":

@@ -55,6 +55,16 @@ def check_moments(table: Table, edge: Edge, structure: Structure, magnetism: Mag
         )
 
 
+def check_elastic(job: Table, beam: Beam | None, detector: Detector | None) -> None:
+    if job.raw("edges") is not None:
+        job.warn("edges", 'not used by detector.kind = "elastic"')
+    if beam and detector and not beam.convergence and not detector.shape and "mask" not in job.canonical["detector"]:
+        job.refuse(
+            "detector.aperture_mrad",
+            "a parallel beam gives sharp elastic spots, so it needs an aperture, or beam.convergence_mrad",
+        )
+
+
 def check_size(
     job: Table, edges: int, sample: Sample, beam: Beam, detector: Detector, probe: Probe | None
 ) -> None:
@@ -116,7 +126,7 @@ def check_angles(
         return np.array(ends) * geometry.scale(plane.unit)
 
     waves = [("beam.tilt", corners(beam.tilt), k_in, beam.convergence)]
-    if detector and detector.kind == "eels":
+    if detector and detector.kind != "edx":
         outgoing = (corners(beam.tilt)[:, None] + corners(detector.positions)).reshape(-1, 2)
         waves.append(("detector", outgoing, k_out, detector.aperture))
     for key, transverse, k, semi_angle in waves:

@@ -1,6 +1,7 @@
 """[sample], [beam], [reflections] and [detector]. Without a valid crystal the keys are still checked."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mpibloch.constants import wavenumber
 from mpibloch.errors import InputError
 from mpibloch.job import values
 from mpibloch.job.axis_keys import direction_indices, plane_indices, take_axis
+from mpibloch.job.mask_keys import read_mask
 from mpibloch.job.section import REQUIRED, Table, shown
 from mpibloch.setup.experiment import Detector
 from mpibloch.setup.illumination import Beam, Plane
@@ -101,20 +103,23 @@ def _plane(table: Table) -> Plane | None:
     return None if x is None or y is None or unit is None else Plane(x, y, unit)
 
 
-def read_detector(table: Table) -> Detector | None:
-    kind = table.take("kind", values.choice("eels", "edx"), "eels")
+def read_detector(table: Table, folder: Path) -> Detector | None:
+    kind = table.take("kind", values.choice("eels", "edx", "elastic"), "eels")
     if kind == "edx":
         table.exclude(
-            ["x", "y", "unit", "aperture_mrad", "rectangle_mrad"],
+            ["x", "y", "unit", "aperture_mrad", "rectangle_mrad", "mask"],
             'kind = "edx" takes all angles, and no other key',
         )
         return Detector(kind, Plane(np.zeros(1), np.zeros(1), "g")) if table.close() else None
     positions = _plane(table)
-    shape = _shape(table)
+    shape = _shape(table, folder)
     return Detector(kind, positions, shape) if table.close() and positions else None
 
 
-def _shape(table: Table) -> Shape | None:
+def _shape(table: Table, folder: Path) -> Shape | None:
+    if table.raw("mask") is not None:
+        table.exclude(["aperture_mrad", "rectangle_mrad"], "give one shape: this or mask")
+        return read_mask(table.table("mask"), folder)
     if "rectangle_mrad" in table:
         table.exclude(["aperture_mrad"], "give one shape: aperture_mrad or rectangle_mrad")
         sides = table.take("rectangle_mrad", _sides)

@@ -44,9 +44,12 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     sample = read_sample(job.table("sample"), lattice)
     beam = read_beam(job.table("beam"), lattice)
     reflections = read_reflections(job.table("reflections"), lattice, beam)
-    detector = read_detector(job.table("detector"))
-    edx = job.canonical["detector"].get("kind") == "edx"
-    edges = read_edges(job, structure, edx, folder)
+    detector = read_detector(job.table("detector"), folder)
+    kind = job.canonical["detector"].get("kind")
+    edx, elastic = kind == "edx", kind == "elastic"
+    edges = [] if elastic else read_edges(job, structure, edx, folder)
+    if elastic:
+        consistency.check_elastic(job, beam, detector)
     magnetism_table = job.table("magnetism")
     magnetism = read_magnetism(magnetism_table, structure, beam)
     method = read_method(job.table("method"))
@@ -59,7 +62,7 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
 
     if crystal and any(edge.frame == "crystal" for _, edge in edges):
         crystal = turned_by_symmetry(crystal_table, crystal)
-    if structure and magnetism:
+    if structure and magnetism and not elastic:
         warn_of_idle_keys(magnetism_table, structure, magnetism, edges)
         for table, edge in edges:
             consistency.check_moments(table, edge, structure, magnetism)
@@ -70,7 +73,7 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
                 job, structure, beam, max(losses, default=0), sample, detector, reflections
             )
         if sample and detector:
-            consistency.check_size(job, len(edges), sample, beam, detector, probe)
+            consistency.check_size(job, max(1, len(edges)), sample, beam, detector, probe)
         if probe and structure and sample and method and model:
             consistency.check_probe(job, structure, sample, beam, method, model)
     findings.raise_mistakes(name)

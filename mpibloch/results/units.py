@@ -12,6 +12,10 @@ def signal_units(edge: Edge, per_angle: bool) -> str:
     return "Å²/sr per atom" if per_angle else "Å² per atom"
 
 
+def elastic_units(per_angle: bool) -> str:
+    return "fraction of the beam per sr" if per_angle else "fraction of the beam"
+
+
 def joint_units(units: Sequence[str]) -> str:
     """Of an array over edges that have these units."""
     return units[0] if len(set(units)) == 1 else f"by edge: {'; '.join(units)}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpibloch.formats.hdf5 import calibrate, write_axes
 from mpibloch.results.result import FORMAT_VERSION
-from mpibloch.results.units import joint_units, signal_units
+from mpibloch.results.units import elastic_units, joint_units, signal_units
 from mpibloch.running.checksums import seal
 from mpibloch.running.tiles import TileShape, Tiling
 from mpibloch.signals.base import Settings
@@ -60,8 +60,8 @@ def lay_out(file: h5py.File, simulation: Simulation, plan: Plan) -> None:
     axes = simulation.axes
     write_axes(file, axes)
     file["axes/mrad_per_g"] = 1e3 * job.geometry.g_length / job.geometry.wavenumber
-    per_angle = job.detector.kind == "eels" and not job.detector.aperture
-    edge_units = [signal_units(edge, per_angle) for edge in job.edges]
+    per_angle = job.detector.kind != "edx" and not job.detector.aperture
+    edge_units = [signal_units(edge, per_angle) for edge in job.edges] or [elastic_units(per_angle)]
     file["axes/edge_units"] = np.array(edge_units, h5py.string_dtype())
     positions = [axis.name for axis in simulation.position_axes]
     for name, shape in layout.shapes.items():

@@ -33,6 +33,10 @@ class Shape(ABC):
     def keeps(self, rotation: Floats) -> bool:
         """Whether this orthogonal 2 × 2 matrix leaves it as it is."""
 
+    def passes(self, x: Floats, y: Floats) -> Floats:
+        """Its transmission at each place; one half on its very rim."""
+        return self.cover(x, y, 1e-11)
+
     @property
     def reach(self) -> float:
         """From its centre."""
@@ -135,6 +139,15 @@ class Mask(Shape):
 
         held = below(0.5, 0.5) - below(-0.5, 0.5) - below(0.5, -0.5) + below(-0.5, -0.5)
         return held * (self.pixel / pixel) ** 2
+
+    def passes(self, x: Floats, y: Floats) -> Floats:
+        """On the border of two pixels it is their mean."""
+        framed, (height, width) = np.pad(self.transmission, 1), self.transmission.shape
+        rows, columns = (
+            [np.clip(place / self.pixel + side / 2 + 1 + slip, 0, side + 1).astype(int) for slip in (-1e-7, 1e-7)]
+            for place, side in ((y, height), (x, width))
+        )
+        return np.asarray(sum(framed[row, column] for row in rows for column in columns) / 4)
 
     def keeps(self, rotation: Floats) -> bool:
         if not np.allclose(np.abs(rotation).max(axis=1), 1):

@@ -11,6 +11,10 @@ def signal_of(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
         from mpibloch.signals.x_rays import XRays
 
         return XRays(experiment, choice, meter)
+    if experiment.detector.kind == "elastic":
+        from mpibloch.signals.elastic import Elastic
+
+        return Elastic(experiment, choice, meter)
     from mpibloch.signals.core_loss import CoreLoss
 
     return CoreLoss(experiment, choice, meter)

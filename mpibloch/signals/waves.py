@@ -68,14 +68,19 @@ class Waves:
         return fields
 
     def leaving(self, slab: int, foil: int, x: float, y: float) -> PlaneWaves:
-        fields, medium = self.inside(slab, foil, x, y), self.solvers[slab].medium
+        waves = self.leaving_foils(slab, slice(foil, foil + 1), x, y)
+        return PlaneWaves(waves.carriers, waves.wavevectors, waves.amplitudes[:, 0])
+
+    def leaving_foils(self, slab: int, foils: slice, x: float, y: float) -> PlaneWaves:
+        """With amplitudes as [wave, foil], for foils that have the same fields in this slab."""
+        fields, medium = self.inside(slab, foils.start, x, y), self.solvers[slab].medium
         carriers = np.hstack([field.k[:, None] + field.reflections for field in fields])
         reflections = np.hstack([field.reflections for field in fields])
-        path, depth = self._stack.thicknesses[slab, [foil]], self._stack.depths[slab + (self._sign > 0), foil]
+        paths, depths = self._stack.thicknesses[slab, foils], self._stack.depths[slab + (self._sign > 0), foils]
         along = self._normal @ carriers
-        amplitudes = np.concatenate([field.amplitudes(path)[:, 0] for field in fields])
-        amplitudes *= np.sqrt(along / (self._normal @ self.solvers[slab].chooser.inside(x, y)))
-        amplitudes *= np.exp(1j * self._sign * (along * depth - medium.origin @ reflections))
+        amplitudes = np.vstack([field.amplitudes(paths) for field in fields])
+        amplitudes *= np.sqrt(along / (self._normal @ self.solvers[slab].chooser.inside(x, y)))[:, None]
+        amplitudes *= np.exp(1j * self._sign * (np.outer(along, depths) - (medium.origin @ reflections)[:, None]))
         return PlaneWaves(carriers, np.hstack([field.wavevectors for field in fields]), amplitudes)
 
     def _first(self, x: float, y: float) -> Field:

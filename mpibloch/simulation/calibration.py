@@ -12,6 +12,7 @@ from mpibloch.arrays import Floats
 from mpibloch.methods.fast.calibration import choose_accuracy, first_accuracy
 from mpibloch.methods.table import METHODS, has_tolerance
 from mpibloch.signals.base import Settings, Share
+from mpibloch.simulation.pattern_checks import settle_pattern
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.simulation.spot_checks import errors_of, spot_directions, spot_indices
 
@@ -44,6 +45,8 @@ class Calibration:
 def calibrate(simulation: Simulation, mapper: Mapper = serial) -> Calibration:
     choice, errors = simulation.choice, dict[str, float]()
     settings = first_settings(simulation)
+    if simulation.experiment.detector.kind == "elastic":
+        return Calibration(*settle_pattern(simulation, settings, mapper))
     if has_tolerance(choice):
         accuracy, errors = _choose_accuracy(simulation, settings, mapper)
         settings = replace(settings, accuracy=accuracy)
