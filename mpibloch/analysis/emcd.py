@@ -44,6 +44,8 @@ def emcd(
     result = result if isinstance(result, Result) else read_result(result)
     if result.job.get("detector", {}).get("kind") == "edx":
         raise InputError("the result holds X-ray yields, which have no detector positions to mirror")
+    if result.job.get("detector", {}).get("kind") == "elastic":
+        raise InputError('emcd is for inner-shell edges, and detector.kind is "elastic"')
     names, grid = result.axis_names, _grid(result, mirror_x)
     intensity, magnetic = (detector_last(values, names) for values in (result.intensity, result.magnetic))
     pair, notes = _edge_pair(result, edges)

@@ -44,6 +44,7 @@ def sites(
 ) -> Sites:
     """The signal of each inequivalent site of an edge, and its response to M along x, y and z."""
     with studying(source, comm) as study:
+        study.need_edges("sites")
         file = _claim(study, output, plot, overwrite)
         index = study.edges.index(edge)
         slices(study.axes, at)  # a mistake in it is refused before the job is computed
@@ -80,6 +81,7 @@ def spectrum(
     The arguments from `dose` on make it as a spectrometer records it.
     """
     with studying(source, comm) as study:
+        study.need_edges("spectrum")
         file = _claim(study, output, plot, overwrite)
         spectrometer = spectrometer_of(study, dose, background, resolution, plural, low_loss, seed)
         place = one_place(study, at) if file and file.is_one_curve else at
@@ -128,6 +130,7 @@ def optimize(
     """Ranks the job's thicknesses and tilts, and apertures on its map, by signal-to-noise."""
     aim = Aim(dose, background, asymmetry, radii, separate, count, scheme, apertures, mirror_x, snr, robust)
     with studying(source, comm) as study:
+        study.need_edges("optimize")
         _claim(study, None, plot, False)
         found = rank(study, edge, aim)
         _finish(study, plot, lambda path: figures.draw_ranking(found, path))

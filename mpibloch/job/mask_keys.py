@@ -28,10 +28,14 @@ def read_mask(table: Table, folder: Path) -> Mask | None:
     image = _trimmed(image)
     table.canonical["rows"] = [_runs(row) for row in image.tolist()]
     if sum(map(len, table.canonical["rows"])) > limits.JOB_BYTES // 2:
-        table.refuse("", f"too detailed to be kept with the job, at over {limits.JOB_BYTES // 2:,} bytes; bin it")
+        table.refuse(
+            "", f"too detailed to be kept with the job, at over {limits.JOB_BYTES // 2:,} bytes; bin it"
+        )
     mask = Mask(image, 1e-3 * pixel)
     if (reach := 1e3 * max(mask.half_widths)) > limits.SEMI_ANGLE_MRAD:
-        table.refuse("pixel_mrad", f"the mask reaches {reach:g} mrad, past the limit of {limits.SEMI_ANGLE_MRAD:g}")
+        table.refuse(
+            "pixel_mrad", f"the mask reaches {reach:g} mrad, past the limit of {limits.SEMI_ANGLE_MRAD:g}"
+        )
     return mask
 
 

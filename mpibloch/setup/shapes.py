@@ -144,7 +144,10 @@ class Mask(Shape):
         """On the border of two pixels it is their mean."""
         framed, (height, width) = np.pad(self.transmission, 1), self.transmission.shape
         rows, columns = (
-            [np.clip(place / self.pixel + side / 2 + 1 + slip, 0, side + 1).astype(int) for slip in (-1e-7, 1e-7)]
+            [
+                np.clip(place / self.pixel + side / 2 + 1 + slip, 0, side + 1).astype(int)
+                for slip in (-1e-7, 1e-7)
+            ]
             for place, side in ((y, height), (x, width))
         )
         return np.asarray(sum(framed[row, column] for row in rows for column in columns) / 4)

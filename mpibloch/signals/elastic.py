@@ -14,7 +14,6 @@ from functools import cached_property
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers
-from mpibloch.axes import Axis
 from mpibloch.bloch.field import FieldSolver
 from mpibloch.bloch.symmetry import DECIMALS, canonical, distinct
 from mpibloch.methods.base import Choice, Size
@@ -25,12 +24,13 @@ from mpibloch.signals.base import Meter, Settings, Share, Signal, Work
 from mpibloch.signals.cache import Cache
 from mpibloch.signals.exits import ORDER, ROW_BYTES, Amplitudes, Discs, code_of, exits
 from mpibloch.signals.families import Net
-from mpibloch.signals.layout import Layout
+from mpibloch.signals.layout import ELASTIC_EDGE, Layout
 from mpibloch.signals.waves import Waves
 
 FIELD_BYTES = 96 << 20
 BATCH = 1 << 20  # numbers in the arrays of one step
 FAINTEST_PAIR = 1e-9  # the product of two discs' powers, behind several layers, below which they do not beat
+BARE_SAMPLES = 16  # of an aperture, where the settings ask for no mean
 SCOUT_ACCURACY = 1e-6
 FIRST_SAMPLES, MAX_LEVEL = 400, 10
 # The first spacing is such that a beam of this g, in Å⁻¹, gains this phase on the direct one from node to
@@ -51,8 +51,12 @@ class Elastic(Signal):
         self.layout = Layout(
             dict.fromkeys(("intensity", "magnetic"), (("edge", 1), ("thickness", len(self.stack.series))))
         )
-        self.edges, self.constants = Axis("edge", np.zeros(1), "eV", ("elastic",)), {}
-        self._cone, self._shape, self._probe = experiment.beam.cone, experiment.detector.shape, experiment.probe
+        self.edges, self.constants = ELASTIC_EDGE, {}
+        self._cone, self._shape, self._probe = (
+            experiment.beam.cone,
+            experiment.detector.shape,
+            experiment.probe,
+        )
         self._radius = self.k * experiment.beam.convergence
         self._last_waves, self._last_amplitudes, self._last_spiral = Cache(0), Cache(0), Cache(0)
         self._discs = Cache(1 << 24)
@@ -166,7 +170,9 @@ class Elastic(Signal):
                     for frequencies, beats in _beats(a_nt, sample, disc, row_of, discs):
                         yield rows, frequencies, beats
 
-    def _over_cone(self, tilt: Floats, positions: Floats, settings: Settings, share: Share) -> Iterator[Terms]:
+    def _over_cone(
+        self, tilt: Floats, positions: Floats, settings: Settings, share: Share
+    ) -> Iterator[Terms]:
         assert self._cone is not None and self._shape is not None
         discs, amplitudes = self._source(tilt, settings)
         kappa, weights = (share.of(part) for part in self._spiral(settings.samples))
@@ -219,7 +225,7 @@ class Elastic(Signal):
         return image
 
     def _phases(self, tilt: Floats, kappa: Floats) -> Complexes:
-        """[n, foil]: P, and that part of the phase left out of the amplitudes which two discs do not share."""
+        """[n, foil]: P, times the incoming half of the phase that the amplitudes are kept without."""
         assert self._probe is not None
         square = ((tilt + kappa) ** 2).sum(axis=1)
         lag = square / (self.k + np.sqrt(self.k**2 - square))
@@ -264,7 +270,7 @@ class Elastic(Signal):
         if shape is None:
             return np.zeros((1, 2)), np.ones(1)
         fold = 6 if np.isclose(np.abs(self._scout.rotations[:, 0, 0]), 0.5).any() else 4
-        angles, weights = self._last_spiral.get(count, lambda: spiral(shape, count, fold))
+        angles, weights = self._last_spiral.get(count, lambda: spiral(shape, count or BARE_SAMPLES, fold))
         return self.k * angles, weights
 
     def _new_waves(self, accuracy: float) -> Waves:
@@ -273,7 +279,9 @@ class Elastic(Signal):
 
     def _lattice_solves(self, spacing: float) -> float:
         tilt, across = self.experiment.beam.tilt, 2 * self._radius / spacing + ORDER
-        spans = [np.ptp(axis) * self.experiment.geometry.scale(tilt.unit) / spacing for axis in (tilt.x, tilt.y)]
+        spans = [
+            np.ptp(axis) * self.experiment.geometry.scale(tilt.unit) / spacing for axis in (tilt.x, tilt.y)
+        ]
         return float(min(self._tilts * across**2, (across + spans[0]) * (across + spans[1])) * math.pi / 4)
 
     @cached_property

@@ -3,7 +3,12 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from mpibloch.arrays import Floats
+from mpibloch.axes import Axis
+
+ELASTIC_EDGE = Axis("edge", np.zeros(1), "eV", ("elastic",))
 
 
 @dataclass(frozen=True)

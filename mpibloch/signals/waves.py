@@ -76,11 +76,16 @@ class Waves:
         fields, medium = self.inside(slab, foils.start, x, y), self.solvers[slab].medium
         carriers = np.hstack([field.k[:, None] + field.reflections for field in fields])
         reflections = np.hstack([field.reflections for field in fields])
-        paths, depths = self._stack.thicknesses[slab, foils], self._stack.depths[slab + (self._sign > 0), foils]
+        paths, depths = (
+            self._stack.thicknesses[slab, foils],
+            self._stack.depths[slab + (self._sign > 0), foils],
+        )
         along = self._normal @ carriers
         amplitudes = np.vstack([field.amplitudes(paths) for field in fields])
         amplitudes *= np.sqrt(along / (self._normal @ self.solvers[slab].chooser.inside(x, y)))[:, None]
-        amplitudes *= np.exp(1j * self._sign * (np.outer(along, depths) - (medium.origin @ reflections)[:, None]))
+        amplitudes *= np.exp(
+            1j * self._sign * (np.outer(along, depths) - (medium.origin @ reflections)[:, None])
+        )
         return PlaneWaves(carriers, np.hstack([field.wavevectors for field in fields]), amplitudes)
 
     def _first(self, x: float, y: float) -> Field:

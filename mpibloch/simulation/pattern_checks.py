@@ -22,9 +22,11 @@ WHOLE_STEP = 0.003  # stands for the tolerance of a method that has none
 
 
 def settle_pattern(
-    simulation: Simulation, first: Settings, mapper: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+    simulation: Simulation,
+    first: Settings,
+    mapper: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]],
 ) -> tuple[Settings, dict[str, float]]:
-    points, errors = _spots(simulation, APERTURE_SPOTS if first.samples else SPOTS), dict[str, float]()
+    points, errors = pattern_spots(simulation, APERTURE_SPOTS if first.samples else SPOTS), dict[str, float]()
     tolerance = simulation.choice.tolerance if has_tolerance(simulation.choice) else None
     rows = math.prod(simulation.layout.shapes["intensity"])
 
@@ -47,7 +49,9 @@ def settle_pattern(
     if tolerance:
         errors = {"rms": 0.0, "largest": 0.0, "magnetic_rms": 0.0}
         if first.accuracy:
-            accuracy, errors = choose_accuracy(lambda a, finer: _errors(solved(a), solved(finer)), tolerance)
+            accuracy, errors = choose_accuracy(
+                lambda a, finer: pattern_errors(solved(a), solved(finer)), tolerance
+            )
     settings = replace(first, accuracy=accuracy)
     # Interpolation alone is held against the solved directions, and an aperture against its last level.
     while settings.cone_spacing or settings.samples:
@@ -55,7 +59,9 @@ def settle_pattern(
         if finer is None:
             break
         finer = replace(finer, accuracy=accuracy)
-        change = _errors(values_at(settings), values_at(finer) if settings.samples else solved(accuracy))
+        change = pattern_errors(
+            values_at(settings), values_at(finer) if settings.samples else solved(accuracy)
+        )
         is_settled = excess(change, tolerance or WHOLE_STEP) <= 1
         errors["quadrature"] = change["rms"]
         if settings.samples or not is_settled:
@@ -67,7 +73,7 @@ def settle_pattern(
     return settings, errors
 
 
-def _spots(simulation: Simulation, count: int) -> Floats:
+def pattern_spots(simulation: Simulation, count: int) -> Floats:
     """Half of them where the pattern is bright, near the direct beam, and half anywhere."""
     experiment = simulation.experiment
     if simulation.point_count <= count:
@@ -79,7 +85,7 @@ def _spots(simulation: Simulation, count: int) -> Floats:
     return points[list(chosen)[:count]]
 
 
-def _errors(values: Floats, reference: Floats) -> dict[str, float]:
+def pattern_errors(values: Floats, reference: Floats) -> dict[str, float]:
     """Both are [thickness, point, pixel]."""
     scale = np.sqrt((reference**2).mean(axis=(1, 2), keepdims=True)) + 1e-12
     difference = np.abs(values - reference)

@@ -13,6 +13,7 @@ from mpibloch.methods.base import Choice
 from mpibloch.methods.fast.calibration import first_accuracy
 from mpibloch.methods.table import METHODS, WHOLE
 from mpibloch.simulation.calibration import FEW_BEAMS, calibrate, signals_at
+from mpibloch.simulation.pattern_checks import pattern_errors, pattern_spots
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.simulation.spot_checks import errors_of, spot_indices
 from mpibloch.studies.source import Study, positive
@@ -53,13 +54,17 @@ def find_settings(study: Study, target: float, positions: int, max_beams: int) -
     positions = math.ceil(positive("positions", positions, MAX_POSITIONS))
     max_beams = math.ceil(positive("max_beams", max_beams, limits.BEAMS))
     job, notes = study.job, []
-    if job.beam.convergence or job.detector.aperture:
+    is_elastic = job.detector.kind == "elastic"
+    error_of = _pattern_error if is_elastic else _error
+    if not is_elastic and (job.beam.convergence or job.detector.aperture):
         notes.append(
             "The aperture and the convergence were left out; their means can only smooth the errors."
         )
-    beam, detector = replace(job.beam, convergence=0), replace(job.detector, shape=None)
-    job = replace(job, beam=beam, detector=detector, probe=None, store_channels=False)
-    method, points = METHODS[job.method.name](job.method), job.points(spot_indices(job, positions))
+        job = replace(job, beam=replace(job.beam, convergence=0), detector=replace(job.detector, shape=None))
+    job, method = replace(job, probe=None, store_channels=False), METHODS[job.method.name](job.method)
+    points = (
+        pattern_spots(job.simulation(), positions) if is_elastic else job.points(spot_indices(job, positions))
+    )
 
     def compute(count: int | None, choice: Choice | None = None) -> Floats:
         """Without a method, by `fast` at a fifth of the target, and without its costly check."""
@@ -82,7 +87,7 @@ def find_settings(study: Study, target: float, positions: int, max_beams: int) -
         values: dict[int, Floats] = {}
         for count in _counts(max_beams):
             values[count] = reference = compute(count)
-            changes = {n: _error(value, reference) for n, value in values.items()}
+            changes = {n: error_of(value, reference) for n, value in values.items()}
             # What lies beyond the last count, if the error falls as 1/count.
             rest = max((changes[n] * n / (count - n) for n in [*values][-3:-1]), default=math.inf)
             beams = {n: change + rest for n, change in changes.items()}
@@ -118,6 +123,10 @@ def find_settings(study: Study, target: float, positions: int, max_beams: int) -
 def _error(values: Floats, reference: Floats) -> float:
     errors = errors_of(values, reference)
     return max(errors["rms"], 5 * errors["magnetic_rms"])
+
+
+def _pattern_error(values: Floats, reference: Floats) -> float:
+    return pattern_errors(values[0, ..., None], reference[0, ..., None])["rms"]
 
 
 def _counts(most: int) -> list[int]:

@@ -21,6 +21,7 @@ from mpibloch.parallel.launch import one_thread, world
 from mpibloch.parallel.team import Team
 from mpibloch.results.result import Result, axes_of, job_of, read_result, unfinished_note
 from mpibloch.running.runner import Options, run_job
+from mpibloch.signals.layout import ELASTIC_EDGE
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Study:
 
     @property
     def edges(self) -> Axis:
+        if self.job.detector.kind == "elastic":
+            return ELASTIC_EDGE
         names = tuple(f"{edge.element} {edge.shell}" for edge in self.job.edges)
         return Axis("edge", np.array([edge.energy for edge in self.job.edges]), "eV", names)
 
@@ -61,6 +64,10 @@ class Study:
         if self.stored is not None:
             return axes_of(self.stored)[1:]
         return self.job.thickness_axis, *self.job.point_axes, *self.job.image_axes
+
+    def need_edges(self, command: str) -> None:
+        if self.job.detector.kind == "elastic":
+            raise InputError(f'{command} is for inner-shell edges, and detector.kind is "elastic"')
 
     def compute(self, job: Job) -> Result:
         return Result(run_job(self.team, lambda: job, None, Options()) or b"")

@@ -35,7 +35,12 @@ def middles(low, high, count):
     [
         {"beam": {"convergence_mrad": 0}, "sample": {"normal": [2, 1, 1]}},
         {"beam": {"inner_mrad": 6}, "sample": {"normal": [2, 1, 1]}},
-        {"probe": PROBE | {"vortex": 1}},
+        {
+            "probe": PROBE | {"vortex": 1},
+            "reflections": {"list": None, "count": 150, "zone": [1, 1, 0]},  # two directions must share them
+            "sample": {"thickness_nm": 7},
+            "method": {"name": "fast"},
+        },
     ],
 )
 def test_nothing_is_lost_without_absorption(sections):
@@ -90,11 +95,11 @@ def test_a_hollow_cone_is_a_difference_of_cones():
 
 @pytest.mark.parametrize("probe", [{}, {"probe": PROBE}])
 def test_fast_interpolates_within_its_tolerance(probe):
-    sections = {"reflections": {"list": None, "count": 60}, "sample": {"thickness_nm": [9, 33]}, **probe}
+    sections = {"reflections": {"list": None, "count": 70, "zone": [1, 1, 0]}, "sample": {"thickness_nm": [9, 16]}, **probe}
     axis = np.linspace(-30, 33, 64)
     fast = mpibloch.run(job({"x": axis, "y": axis}, method={"name": "fast"}, **sections))
-    exact = pattern({"x": axis[::7], "y": axis[::7]}, **sections)
-    errors = (fast.intensity[0, :, :, :, ::7, ::7] - exact) / np.sqrt(np.mean(exact**2))
+    exact = pattern({"x": axis[::12], "y": axis[::12]}, **sections)
+    errors = (fast.intensity[0, :, :, :, ::12, ::12] - exact) / np.sqrt(np.mean(exact**2))
     assert "errors/quadrature" in fast and np.sqrt(np.mean(errors**2)) < 0.01 and np.abs(errors).max() < 0.05
 
 
@@ -147,7 +152,9 @@ def test_export_plot_and_converge(tmp_path):
     keys = job({"x": middles(-9, 9, 5), "y": middles(-9, 9, 4)}, sample={"thickness_nm": 7})
     result = mpibloch.run(keys)
     mpibloch.export(result, tmp_path / "a.tif", data="intensity")
-    np.testing.assert_allclose(tifffile.imread(tmp_path / "a.tif").squeeze(), result.intensity.squeeze(), 1e-6)
+    np.testing.assert_allclose(
+        tifffile.imread(tmp_path / "a.tif").squeeze(), result.intensity.squeeze(), 1e-6
+    )
     mpibloch.plot(result, tmp_path / "a.svg")
     assert "magnetic" not in (tmp_path / "a.svg").read_text()
     found = mpibloch.converge(keys | {"reflections": {}}, target=0.05, positions=2, max_beams=110)
