@@ -17,7 +17,6 @@ import numpy as np
 import mpibloch
 from benchmarks.cases import CASES, Case
 from mpibloch.arrays import Floats
-from mpibloch.bloch.geometry import Geometry
 from mpibloch.job.reader import read_job
 from mpibloch.studies.fitting.report import PatternFit
 
@@ -30,7 +29,7 @@ LIMITS = 1.0, 0.2  # nm, mrad
 
 def noisy_pattern(job: Case, seed: int, folder: Path) -> tuple[Floats, float, Floats]:
     """The counts, and the thickness and the tilt in mrad that they were made with."""
-    random, geometry = np.random.default_rng(seed), Geometry.of(read_job(job))
+    random, geometry = np.random.default_rng(seed), read_job(job).geometry
     nominal = np.array([job["beam"]["tilt"]["x"] * geometry.g_length / geometry.scale("mrad"), 0])
     thickness, tilt = random.uniform(*THICKNESS_NM), nominal + random.uniform(-TILT_MRAD, TILT_MRAD, 2)
     middle = -nominal + random.uniform(-CENTRE_MRAD, CENTRE_MRAD, 2)

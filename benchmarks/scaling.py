@@ -9,10 +9,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-from mpibloch.engine.engine import Engine
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.settings import Settings
-from mpibloch.engine.tiles import Tiling, choose_shape
 from scipy.interpolate import NearestNDInterpolator
 
 import mpibloch
@@ -20,6 +16,8 @@ from benchmarks.replay import replay
 from benchmarks.timing import print_header, print_row
 from mpibloch.arrays import Floats
 from mpibloch.job.reader import read_job
+from mpibloch.running.tiles import Tiling, choose_shape
+from mpibloch.signals.base import Settings
 
 IRON = Path(__file__).parents[1] / "jobs" / "iron.toml"
 ONE_EDGE = 'edges=[{element="Fe", shell="L3"}]'
@@ -86,16 +84,21 @@ def memory() -> None:
 def tile_seconds(p_min: float, timed_tiles: int) -> Floats:
     """A tile that was not timed takes the time of the nearest one that was."""
     zone_axis = ["beam.direction=[0,0,1]", "beam.tilt.x=0", "sample.thickness_nm=50", "method.name=mats"]
-    problem = Problem.of(read_job(IRON, [*grid(201), *zone_axis, f"method.p_min={p_min}"]))
-    engine = Engine(problem, Settings())
-    tiling = Tiling(problem, choose_shape(problem, Settings(), engine.layout.rows))
+    job = read_job(IRON, [*grid(201), *zone_axis, f"method.p_min={p_min}"])
+    simulation = job.simulation()
+    tiling = Tiling(simulation, choose_shape(simulation, Settings()))
     blocks = [tiling.positions(block) for block in range(tiling.blocks)]
-    places = np.array([[*np.abs(problem.directions(block[:1])[1][0]), 100 * len(block)] for block in blocks])
+    places = np.array(
+        [
+            [*np.abs(simulation.signal.kinship(job.points(block[:1]))[0, 2:]), 100 * len(block)]
+            for block in blocks
+        ]
+    )
     chosen, seconds = np.random.default_rng(0).choice(tiling.blocks, timed_tiles, replace=False), []
-    engine.compute(blocks[0])
+    simulation.compute(blocks[0], Settings())
     for block in chosen:
         start = time.perf_counter()
-        engine.compute(blocks[block])
+        simulation.compute(blocks[block], Settings())
         seconds.append(time.perf_counter() - start)
     return np.asarray(NearestNDInterpolator(places[chosen], seconds)(places))
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from mpibloch.engine.self_check import errors_of
 
 import mpibloch
 from benchmarks.cases import Case, on_grid
+from mpibloch.simulation.spot_checks import errors_of
 
 
 def best_seconds(function: Callable[[], Any], repeats: int = 5) -> float:

@@ -2,6 +2,8 @@
 
 import copy
 
+from mpibloch.bloch.symmetry import IDENTITY
+
 IRON = {
     "crystal": {
         "cell": [2.8665, 2.8665, 2.8665, 90, 90, 90],
@@ -41,14 +43,35 @@ SKEWED = {
 
 
 def changed(job, **tables):
-    """A copy, with each named table updated; None removes a key, and a list replaces the whole."""
+    """A copy, with each named table updated; None removes a key or a table, and a list replaces the whole."""
     job = copy.deepcopy(job)
     for name, table in tables.items():
         if isinstance(table, dict):
             table = {key: value for key, value in (job.get(name, {}) | table).items() if value is not None}
         job[name] = table
-    return job
+    return {name: table for name, table in job.items() if table is not None}
+
+
+ONE_CELL = [2.8665 * i / 8 for i in range(8)]
+IRON_PROBE = changed(
+    IRON,
+    crystal={"absorption": 0.05},
+    sample={"thickness_nm": 5},
+    beam={"direction": [0, 0, 1], "tilt": {}, "convergence_mrad": 9},
+    reflections={"count": 29, "zone": [0, 0, 1]},
+    detector={"x": 0.3, "y": 0.6},
+    probe={"x": ONE_CELL, "y": ONE_CELL},
+)
+X_RAYS = {
+    "detector": {"kind": "edx", "x": None, "y": None},
+    "edges": [{"element": "Fe", "shell": "K", "model": "atomic"}],
+}
 
 
 def axis(start, stop, count):
     return {"start": start, "stop": stop, "count": count}
+
+
+def without_symmetry(monkeypatch):
+    """From here on every field and every point is computed, and none is the image of another."""
+    monkeypatch.setattr("mpibloch.setup.specimen.find_operations", lambda medium: [IDENTITY])

@@ -10,15 +10,13 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from mpibloch.engine.engine import Engine
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.self_check import first_accuracy
-from mpibloch.engine.settings import Settings
 
 from mpibloch.arrays import Floats, Integers
 from mpibloch.constants import wavenumber
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
+from mpibloch.methods.fast.calibration import first_accuracy
+from mpibloch.signals.base import Settings
 
 HERE = Path(__file__).resolve().parent
 WAYS = {
@@ -42,17 +40,17 @@ def originals(job: Job) -> Integers:
 def panel(job: Job, saved: Path) -> Floats:
     """[thickness, tilt_y, tilt_x] in barn."""
     if not saved.exists():
-        problem = Problem.of(job)
+        simulation = job.simulation()
         spacing = (
             job.detector.aperture * wavenumber(job.beam.energy) / NODES_PER_RADIUS[job.model.channelling]
         )
-        settings = Settings(first_accuracy(problem, 0.015), shared_incoming=True, aperture_spacing=spacing)
+        settings = Settings(first_accuracy(0.015), aperture_spacing=spacing, level=1)
         positions, places = np.unique(originals(job), return_inverse=True)
-        values = Engine(problem, settings).compute(positions)[: job.shape[1]]
+        values = simulation.compute(positions, settings)[: job.shape[1]]
         np.save(saved, 1e8 * values[:, places].reshape(job.shape[1:4]))
         finer = replace(settings, accuracy=settings.accuracy / 2, aperture_spacing=spacing / 1.7)
         probes = np.arange(len(positions) // 8, len(positions), len(positions) // 4)[:4]
-        change = Engine(problem, finer).compute(positions[probes])[: job.shape[1]] / values[:, probes] - 1
+        change = simulation.compute(positions[probes], finer)[: job.shape[1]] / values[:, probes] - 1
         print(
             f"{saved.stem}: refining changes four tilts by {np.sqrt(np.mean(change**2)):.2%} rms", flush=True
         )

@@ -1,24 +1,23 @@
 import numpy as np
 import pytest
-from mpibloch.engine.engine import Engine
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.quadrature import stencil
-from mpibloch.engine.settings import Settings
 from scipy.integrate import quad
 from small_jobs import IRON, SKEWED, axis, changed
 from twin import BOHR, MC2, k_of
 
 import mpibloch
 from mpibloch.job.reader import read_job
+from mpibloch.setup.quadrature import Stencil, square
+from mpibloch.setup.shapes import Annulus
+from mpibloch.signals.base import Settings
 
 ONE_BEAM = changed(IRON, reflections={"count": 1}, beam={"tilt": {}}, detector={"x": 0, "y": 0})
 
 
 @pytest.mark.parametrize("radius", [0.3, 1.0, 7.3])
 def test_disc_weights_integrate_cubics(radius):
-    disc = stencil(np.array([[0.37, -2.2]]), radius, 1.0)
+    disc = Stencil.of(Annulus(radius), 1.0, np.array([[0.37, -2.2]]), square(1.0))
     x, y = (disc.nodes - [0.37, -2.2]).T
-    means = disc.weights @ np.transpose([x**0, x, x * y, x**2, y**2, y**3])
+    means = disc.dense() @ np.transpose([x**0, x, x * y, x**2, y**2, y**3])
     np.testing.assert_allclose(
         means[0], [1, 0, 0, radius**2 / 4, radius**2 / 4, 0], atol=2e-4 * (1 + radius**2)
     )
@@ -58,14 +57,14 @@ def test_cone_and_aperture_together():
 @pytest.mark.parametrize("method", [{"name": "exact"}, {"name": "mats", "p_min": 1e-5}])
 def test_aperture_against_a_polar_grid(method):
     job = changed(SKEWED, reflections={"count": 8}, detector={"x": 0.47}, method=method)
-    problem = Problem.of(read_job(job))
-    (incoming, centre), (nodes, weights) = (
-        problem.directions(np.array([0])),
+    simulation = read_job(job).simulation()
+    centre, (nodes, weights) = (
+        simulation.experiment.points(np.array([0])),
         np.polynomial.legendre.leggauss(10),
     )
     radii = 2.5e-3 * k_of(200e3 - 708) * np.sqrt((nodes + 1) / 2)
     offsets = np.outer(radii, np.exp(2j * np.pi * np.arange(24) / 24)).reshape(-1, 1).view(float)
-    values = Engine(problem, Settings()).at(np.repeat(incoming, 240, axis=0), centre + offsets)
+    values = simulation.evaluate(centre + np.hstack([0 * offsets, offsets]), Settings())
     expected = np.pi * 2.5e-3**2 * values[:2].reshape(2, 10, 24).mean(axis=2) @ weights / 2
     result = mpibloch.run(changed(job, detector={"aperture_mrad": 2.5}))
     np.testing.assert_allclose(result.intensity.ravel(), expected, rtol=0.005)
@@ -74,9 +73,11 @@ def test_aperture_against_a_polar_grid(method):
 def test_positions_share_their_fields():
     tilts = {"x": axis(-0.7, -0.3, 6), "y": axis(0, 0.4, 6)}
     job = changed(ONE_BEAM, beam={"tilt": tilts}, detector={"aperture_mrad": 4})
-    engine = Engine(Problem.of(read_job(job)), Settings(aperture_spacing=0.5))
-    engine.compute(np.array([0]))
-    one = engine.exits[0].source.solves
-    engine.compute(np.arange(36))
-    assert engine.exits[0].source.solves - one < 3 * one
-    assert engine.incoming.solves == 36
+
+    def solves(count):
+        simulation = read_job(job).simulation()
+        simulation.compute(np.arange(count), Settings(aperture_spacing=0.5, level=1))
+        return simulation.meter.counts["field"]
+
+    one = solves(1) - 1  # outgoing fields; each tilt also has its incoming one
+    assert one <= solves(36) - 36 < 3 * one

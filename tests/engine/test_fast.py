@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from mpibloch.engine.self_check import errors_of
 from small_jobs import IRON, SKEWED, axis, changed
 
 import mpibloch
 from benchmarks.cases import CASES, on_grid
+from mpibloch.simulation.spot_checks import errors_of
 
 
 def errors(result, exact):

@@ -4,14 +4,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from mpibloch.bloch.slab import Slab
 from scipy.linalg import eig, expm
 from small_jobs import IRON, SKEWED, changed
 
-from mpibloch.bloch.field import FieldSolver, excite
-from mpibloch.crystal.cell import Cell
+from mpibloch.bloch.couplings import CouplingTable
+from mpibloch.bloch.field import FieldSolver, Modes
 from mpibloch.job.reader import read_job
-from mpibloch.kernels import beams, dressing, eigen, mats, pairs
+from mpibloch.kernels import beams, dressing, eigen, mats
 from mpibloch.methods.beats import sum_beats
 from mpibloch.methods.depth import DepthIntegral
 
@@ -23,8 +22,8 @@ def rng():
 
 def solver_and_slab(mapping):
     job = read_job(changed(mapping, reflections={"count": 101}))
-    solver = FieldSolver(job, Cell.of(job.crystal.structure), job.beam.energy)
-    return solver, Slab(solver.potential, solver.matrix, job.geometry.axes[2])
+    solver = FieldSolver(job.stack.slabs[0].medium, job.beam.energy)
+    return solver, CouplingTable(solver.potential, solver.matrix, job.geometry.axes[2])
 
 
 def random(rng, shape, kind):
@@ -35,7 +34,8 @@ def random(rng, shape, kind):
 def test_diads_are_the_matrix_exponential(rng, kind, absorbing):
     matrix, start = random(rng, (37, 37), kind), random(rng, 37, kind)
     matrix = matrix if absorbing else matrix + matrix.T.conj()
-    gamma, diads = excite(np.array(matrix, order="F"), start, absorbing)
+    modes = Modes.of(np.array(matrix, order="F"), absorbing)
+    gamma, diads = modes.gamma, modes.excited(start)
     np.testing.assert_allclose(diads @ np.exp(0.3j * gamma), expm(0.3j * matrix) @ start, atol=1e-10)
 
 
@@ -119,7 +119,9 @@ def test_dressing(rng, mapping):
     h, e = solver.matrix.whole(chosen, False), chosen.excitation
     u, strong, emphasis = h - np.diag(np.diag(h)), np.sort(np.argsort(chosen.w)[:14]), 1 + rng.random(len(e))
     is_weak = ~np.isin(np.arange(len(e)), strong)[:, None]
-    steps = dressing.Dressing(slab.couplings(chosen.codes, chosen.scales), e, width)
+    steps = dressing.Dressing(
+        slab.couplings(chosen.codes, chosen.scales), e, np.eye(len(e), dtype=complex)[0], width
+    )
     close = partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-7)
 
     def alarm(gap):
@@ -129,7 +131,8 @@ def test_dressing(rng, mapping):
     for _ in range(2):
         fed = abs(u) ** 2 / (gap**2 + 4 * abs(u) ** 2 + width) * populations * (populations > 1e-3)
         populations, risks = fed.sum(axis=1), (fed * alarm(gap)).sum(axis=1)
-        populations[0] = risks[0] = 1
+        populations[0] += 1
+        risks[0] += 1
     close(steps.estimate(1e-3), (populations, risks))
 
     c = u[:, strong]
@@ -150,17 +153,13 @@ def test_dressing(rng, mapping):
     matrix = basis.T.conj() @ image
     rates, mixing = eig(matrix if absorption else (matrix + matrix.T.conj()) / 2, basis.T.conj() @ basis)
     expected = basis @ mixing * np.linalg.solve(basis.T.conj() @ basis @ mixing, basis[0].conj())
-    found_rates, projected = excite(*steps.project(0, absorption), absorption != 0)
-    diads, power, rest = steps.expand(projected)
-    depths, ratios = [0, 70, 300], (chosen.scales / chosen.scales[0])[:, None]
+    columns, projected = steps.project(0, absorption)
+    modes, depths = Modes.of(projected, absorption != 0), [0, 70, 300]
     close(
-        diads @ np.exp(1j * np.outer(found_rates, depths)),
-        ratios * expected @ np.exp(1j * np.outer(rates, depths)),
+        columns @ modes.excited(columns[0].conj()) @ np.exp(1j * np.outer(modes.gamma, depths)),
+        expected @ np.exp(1j * np.outer(rates, depths)),
         atol=1e-5,
     )
-    resonant = 2 * width * abs(drive * inverse) ** 2 @ abs(vectors[0]) ** 2
-    close(rest[1:], (abs(expected.sum(axis=1)) ** 2 + resonant)[1:])
-    close(power, rest + (abs(diads) ** 2).sum(axis=1))
 
 
 def test_emphasis(rng):
@@ -176,7 +175,7 @@ def test_emphasis(rng):
 @pytest.mark.parametrize("largest", [None, 0])
 def test_slab_product_is_the_matrix_product(rng, mapping, largest, monkeypatch):
     if largest is not None:
-        monkeypatch.setattr("mpibloch.bloch.slab.MAX_ENTRIES", largest)
+        monkeypatch.setattr("mpibloch.bloch.couplings.MAX_ENTRIES", largest)
     solver, slab = solver_and_slab(mapping)
     for direction in (0.3, 0.1), (40, -25):  # the second makes the slab grow
         chosen = solver.beams(*direction)
@@ -185,27 +184,3 @@ def test_slab_product_is_the_matrix_product(rng, mapping, largest, monkeypatch):
         np.testing.assert_allclose(
             slab.couplings(chosen.codes, chosen.scales).times(x), matrix @ x, atol=1e-7
         )
-
-
-@pytest.mark.parametrize(("planes", "columns"), [(3, 8), (4, 40)])
-def test_staircase(rng, planes, columns):
-    k_in, k_out, reach = rng.normal(size=(3, 23)), rng.normal(size=(3, 6)), np.array([23, 23, 17, 9, 2, 1])
-    h, g = np.nonzero(np.arange(23) < reach[:, None])
-    q, shift = pairs.transfers(k_in, k_out, reach), rng.normal(size=3)
-    np.testing.assert_array_equal(q, k_out[:, h] - k_in[:, g])
-    np.testing.assert_allclose(pairs.dipole(q, 0.01, shift), (q + shift[:, None]) / ((q**2).sum(0) - 0.01))
-    f, a, dense = rng.normal(size=(planes, len(g))), rng.normal(size=(23, columns)), np.zeros((6, planes, 23))
-    dense[h, :, g] = f.T
-    np.testing.assert_allclose(pairs.contract(f, reach, a), dense @ a)
-    power_in, power_out = (np.sort(rng.random(n))[::-1].copy() for n in (23, 6))
-    rest_in, rest_out, channels = rng.random(23), rng.random(6), 3 if planes == 3 else 2
-    weights = ((power_in > 0.5) * power_in)[g] * rest_out[h] + rest_in[g] * ((power_out > 0.5) * power_out)[h]
-    blocks = f.reshape(-1, channels, len(g))
-    found = pairs.incoherent(f, channels, reach, power_in, rest_in, power_out, rest_out, 0.5)
-    np.testing.assert_allclose(found, np.einsum("bcp,bdp,p->cd", blocks, blocks, weights))
-    stairs = pairs.staircase(power_in, power_out, 0.1)
-    assert stairs.tolist() == np.maximum(1, (np.outer(power_out, power_in) > 0.1).sum(axis=1)).tolist()
-    turns, waves = random(rng, (2, 23), complex), np.array([5, 1, 2])
-    side_by_side = pairs.columns(a, waves, turns)
-    assert side_by_side.shape == (23, 16)
-    np.testing.assert_allclose(side_by_side.view(complex)[:, :6], np.hstack(turns[:, :, None] * a[:, waves]))

@@ -1,26 +1,21 @@
 """Closed forms and identities, and the signs that docs/conventions.md states."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from mpibloch.engine.engine import Engine
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.settings import Settings
-from small_jobs import IRON, SKEWED, axis, changed
+from small_jobs import IRON, SKEWED, axis, changed, without_symmetry
 from twin import BOHR, MC2, k_of
 
 import mpibloch
 from mpibloch.bloch.field import FieldSolver
-from mpibloch.crystal.cell import Cell
 from mpibloch.job.reader import read_job
+from mpibloch.signals.base import Settings
 
 METHODS = [{"name": "exact"}, {"name": "mats"}, {"name": "wgbs", "sum_count": 9}]
 
 
 def incoming_field(mapping):
     job = read_job(mapping)
-    geometry, solver = job.geometry, FieldSolver(job, Cell.of(job.crystal.structure), job.beam.energy)
+    geometry, solver = job.geometry, FieldSolver(job.stack.slabs[0].medium, job.beam.energy)
     tilt = job.beam.tilt.x[0] * geometry.g_length, job.beam.tilt.y[0] * geometry.g_length
     return solver, solver.beams(*tilt)
 
@@ -112,25 +107,28 @@ SILICON = {
 
 
 @pytest.mark.parametrize(
-    ("changes", "mirrors"),
+    ("changes", "operations"),
     [
-        ({}, 1),
-        ({"sample": {"normal": [1, 0, 9]}}, 0),
-        ({"beam": {"direction": [0, 0, 1]}}, 3),
-        ({"beam": {"direction": [0, 0, 1]}, "reflections": {"count": None, "list": [[2, 0, 0]]}}, 1),
-        ({"beam": {"direction": [0, 0, 1]}, "reflections": {"zone": [1, 1, 9]}}, 0),
-        ({"crystal": WURTZITE, "beam": {"direction": [0, 0, 1], "g": [1, 0, 0]}}, 3),  # a glide and a screw
-        ({"crystal": SILICON, "beam": {"direction": [0, 0, 1], "g": [4, 0, 0]}}, 3),  # real, with glides
+        ({}, 2),
+        ({"sample": {"normal": [1, 0, 9]}}, 1),
+        ({"beam": {"direction": [0, 0, 1]}}, 8),
+        ({"beam": {"direction": [0, 0, 1]}, "reflections": {"count": None, "list": [[2, 0, 0]]}}, 2),
+        ({"beam": {"direction": [0, 0, 1]}, "reflections": {"zone": [1, 1, 9]}}, 2),  # a diagonal
+        ({"crystal": WURTZITE, "beam": {"direction": [0, 0, 1], "g": [1, 0, 0]}}, 12),  # a glide and a screw
+        ({"crystal": SILICON, "beam": {"direction": [0, 0, 1], "g": [4, 0, 0]}}, 8),  # real, with glides
     ],
 )
-def test_mirrored_fields_equal_solved_ones(changes, mirrors):
+def test_mirrored_fields_equal_solved_ones(changes, operations, monkeypatch):
     grid = {"x": [-0.3, 0.3], "y": [-0.4, 0.4]}
-    problem = Problem.of(read_job(changed(changed(IRON, beam={"tilt": grid}, detector=grid), **changes)))
-    assert len(problem.mirrors) == mirrors
-    shared, solved = (
-        Engine(p, Settings()).compute(np.arange(16)) for p in (problem, replace(problem, mirrors=[]))
-    )
-    np.testing.assert_allclose(shared, solved, atol=1e-8 * solved[0].max())
+    job = changed(changed(IRON, beam={"tilt": grid}, detector=grid | {"y": [-0.5, 0.5]}), **changes)
+    shared = read_job(job).simulation()
+    assert len(shared.experiment.stack.operations) == operations
+    found = shared.compute(np.arange(16), Settings())
+    without_symmetry(monkeypatch)
+    solved = read_job(job).simulation()
+    expected = solved.compute(np.arange(16), Settings())
+    assert (shared.meter.counts["field"] < solved.meter.counts["field"]) == (operations > 1)
+    np.testing.assert_allclose(found, expected, atol=1e-8 * expected[0].max())
 
 
 def test_a_supercell_is_its_primitive_cell():

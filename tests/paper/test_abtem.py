@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from mpibloch.bloch.field import FieldSolver
-from mpibloch.crystal.cell import Cell
 from mpibloch.crystal.scattering import gaussians
 from mpibloch.job.reader import read_job
 
@@ -33,7 +32,7 @@ def bloch_waves():
             "edges": [{"element": "Si", "shell": "K"}],
         }
     )
-    solver = FieldSolver(job, Cell.of(job.crystal.structure), job.beam.energy)
+    solver = FieldSolver(job.stack.slabs[0].medium, job.beam.energy)
     field = solver.solve(solver.beams(0.0, 0.0))
     wanted = 2 * np.pi * np.array([[i / A, j / PERIOD, 0] for i, j in BEAMS.values()])
     rows = np.linalg.norm(field.reflections.T[:, None] - wanted, axis=2).argmin(axis=0)

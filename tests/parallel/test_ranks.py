@@ -50,7 +50,7 @@ import mpibloch.parallel.team; mpibloch.parallel.team.GRACE_SECONDS = 1
 def test_any_rank_count_gives_the_same_numbers(tmp_path, name, ranks):
     mpibloch.run(write_job(tmp_path, JOBS[name]), tmp_path / "alone.h5")
     other_tiles = (
-        "" if "aperture" in name else "import mpibloch.engine.tiles as tiles; tiles.TILE_SECONDS = 0.003"
+        "" if "aperture" in name else "import mpibloch.running.tiles as tiles; tiles.TILE_SECONDS = 0.003"
     )
     finished = command(tmp_path, "run", ranks=ranks, before=other_tiles)
     assert finished.returncode == 0, finished.stderr
@@ -81,8 +81,8 @@ def test_fallbacks_say_so(tmp_path, before, ranks, said):
 def test_an_exception_on_one_rank_ends_all(tmp_path, rank):
     write_job(tmp_path, changed(MAP, detector={"x": axis(-1, 2, 400)}))
     before = FAILS_ON_ONE.format(
-        module="engine.engine",
-        owner="Engine",
+        module="simulation.simulation",
+        owner="Simulation",
         method="compute",
         error="ZeroDivisionError('planted')",
         rank=rank,

@@ -30,11 +30,11 @@ APERTURES = changed(IRON, reflections={"count": 9}, detector={"x": [0, 3], "y": 
 # Each tile also sleeps, so that a run lasts long enough to be stopped on any machine.
 SLOWED = """
 import time
-from mpibloch.engine.engine import Engine
-compute = Engine.compute
-Engine.compute = lambda *arguments: (time.sleep({}), compute(*arguments))[1]
+from mpibloch.simulation.simulation import Simulation
+compute = Simulation.compute
+Simulation.compute = lambda *arguments: (time.sleep({}), compute(*arguments))[1]
 """
-SMALL_TILES = "import mpibloch.engine.tiles as tiles; tiles.TILE_SECONDS = 0"
+SMALL_TILES = "import mpibloch.running.tiles as tiles; tiles.TILE_SECONDS = 0"
 KILLS = int(os.environ.get("MPIBLOCH_TEST_KILLS", "6"))
 
 

@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
-from mpibloch.engine.problem import Problem
-from mpibloch.engine.settings import Settings
-from mpibloch.engine.tiles import Tiling, choose_shape
 from small_jobs import IRON, axis, changed
 
 from benchmarks.replay import replay
 from mpibloch.job.reader import read_job
 from mpibloch.parallel.dispatch import Dispatcher
+from mpibloch.running.tiles import Tiling, choose_shape
+from mpibloch.simulation.calibration import first_settings
 
 GRID = {"x": axis(-2, 3, 101), "y": axis(-2.5, 2.5, 67)}
 
@@ -22,11 +21,11 @@ GRID = {"x": axis(-2, 3, 101), "y": axis(-2.5, 2.5, 67)}
     ],
 )
 def test_tiles_cover_each_position_once(changes):
-    problem = Problem.of(read_job(changed(IRON, reflections={"count": 630}, **changes)))
-    tiling = Tiling(problem, choose_shape(problem, Settings(cone_spacing=0.3, aperture_spacing=0.3), 13))
+    simulation = read_job(changed(IRON, reflections={"count": 630}, **changes)).simulation()
+    tiling = Tiling(simulation, choose_shape(simulation, first_settings(simulation)))
     blocks = [tiling.positions(block) for block in range(tiling.blocks)]
     assert all((np.diff(positions) > 0).all() and len(positions) <= tiling.largest for positions in blocks)
-    assert np.sort(np.concatenate(blocks)).tolist() == list(range(np.prod(problem.grid)))
+    assert np.sort(np.concatenate(blocks)).tolist() == list(range(np.prod(simulation.grid)))
     assert tiling.count >= 32
 
 
