@@ -188,7 +188,7 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--counts", type=float, default=1e6, help="at the peak of L3, in 0.25 eV")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=2)
     arguments = parser.parse_args()
     cases: dict[str, dict[str, Any]] = {
         "Gaussian lines": {},

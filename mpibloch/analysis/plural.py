@@ -17,6 +17,7 @@ from mpibloch.formats.spectra import MeasuredSpectrum
 PEAK_WITHIN = 12.0  # eV of zero; a plasmon, which may be the higher, lies beyond
 LEAST_REACH = 25.0  # eV, to hold the first plasmon
 GAIN_SIDE = 30.0  # eV below the peak that are kept
+PEAK_CUT = 1.5  # widths of the peak; close, since losses within the cut are not removed
 FLOOR = 0.02  # of Z's transform: where it has fallen so far, nothing is removed
 
 
@@ -39,7 +40,7 @@ class LowLoss:
         below = min(int(min(-energy[0], GAIN_SIDE) / width) + 1, channels)
         centres = width * np.arange(-below, min(int(energy[-1] / width), channels) + 1, dtype=np.float64)
         values = resampled(energy, counts, centres) * width
-        cut = np.clip(2.5 * peak_width, max(2.0, 2 * width), max(8.0, 2 * width))
+        cut = max(PEAK_CUT * peak_width, 2 * width)
         elastic = np.cos(np.pi / 2 * np.clip((np.abs(centres) / cut - 0.7) / 0.6, 0, 1)) ** 2
         total = float(counts @ np.gradient(energy))
         shares = counts * np.gradient(energy) / total
@@ -96,4 +97,6 @@ def _zero_loss(spectrum: MeasuredSpectrum) -> tuple[float, float]:
         raise InputError(
             f"{spectrum.name}: a low loss must hold the whole zero-loss peak, within {PEAK_WITHIN:g} eV of 0"
         )
-    return float(energy[top]), float(energy[after[0]] - energy[before[-1] + 1])
+    sides = [before[-1], before[-1] + 1], [after[0], after[0] - 1]
+    left, right = (np.interp(counts[top] / 2, counts[side], energy[side]) for side in sides)
+    return float(energy[top]), float(right - left)

@@ -1,4 +1,4 @@
-"""One function for each command; docs/experiment.md explains the arguments.
+"""One function for each command; docs/experiment.md and docs/measurements.md explain the arguments.
 
 `source` is a `Result`, a result file, a job file or a job's mapping. Under MPI, every rank of `comm` (by
 default the world) makes the call and gets the answer, and rank 0 writes the files.

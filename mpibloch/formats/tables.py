@@ -18,7 +18,7 @@ from mpibloch.errors import InputError
 from mpibloch.formats.text import read_text
 
 MAX_BYTES = 16_000_000
-MAX_ROWS = 200_000
+MAX_ROWS = 300_000
 MAX_LINE = 20_000  # characters
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")

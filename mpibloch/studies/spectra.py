@@ -122,7 +122,7 @@ def spectra(
         edges = as_recorded(scattered) * thickness * solid_angle * channel
         counts = spectrometer.counts(edges, energy, first_edge)[..., kept]
         data, units = {"counts": counts} | data, units | {"counts": "electrons"}
-        notes = list(dict.fromkeys(note for index in spans if (note := strength(job, index)[1])))
+        notes = [note for index in spans if (note := strength(job, index)[1])][:1]
     all_axes = (*axes.values(), Axis("energy", energy[kept], "eV"))
     return Spectra(
         energy=energy[kept],

@@ -11,6 +11,7 @@ from mpibloch.arrays import Floats
 LEAST_CHANNELS = 5
 LEAST_LEVEL = 0.01  # of the spectra's height; less is the foot of the line, or what a subtraction left
 LOWEST_ORIGIN = 0.5  # of the loss: the power law is not trusted further down
+CLEARLY_BETTER = 0.9  # a ratio of squared residuals that noise does not give
 STEEPEST = 12.0  # exponent
 
 
@@ -24,7 +25,7 @@ def has_background(frame: Frame, counts: Floats) -> bool:
 
 
 def power_laws(frame: Frame, counts: Floats, low_losses: Sequence[LowLoss | None]) -> Floats:
-    """One for each spectrum. Plural scattering bends a power law, and the better of the two forms is kept."""
+    """One for each spectrum. Plural scattering bends a power law, unless the channels deny it."""
     pure = [_power_law(frame, one) for one in counts]
     forms = [np.array([law for law, _ in pure])]
     if all(low_losses):
@@ -36,7 +37,8 @@ def power_laws(frame: Frame, counts: Floats, low_losses: Sequence[LowLoss | None
         for one, law in zip(counts, laws, strict=True):
             amounts = law_changes(frame, law, one - law)[0]
             law *= np.exp(amounts[0] + amounts[1] * np.log(frame.energy / frame.peaks[0]))
-    return min(forms, key=lambda laws: _misfit(frame, counts, laws))
+    is_pure = _misfit(frame, counts, forms[0]) < CLEARLY_BETTER * _misfit(frame, counts, forms[-1])
+    return forms[0 if is_pure else -1]
 
 
 def _misfit(frame: Frame, counts: Floats, laws: Floats) -> float:

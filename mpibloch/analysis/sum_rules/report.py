@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from mpibloch.analysis.uncertainty import with_error
 from mpibloch.arrays import Floats
 
+NO_NOISE = 1e-7  # a smaller error is rounding
+
 
 @dataclass(frozen=True, eq=False)
 class SiteMoment:
@@ -36,11 +38,12 @@ class SumRules:
     _steps: tuple[tuple[str, str], ...] = field(repr=False)  # what was done to them
 
     def __str__(self) -> str:
-        parts = [f"{name} {value:.2g}" for name, value in self.budget.items() if value > 0.02 * self.error]
+        least = max(0.02 * self.error, NO_NOISE)
+        parts = [f"{name} {value:.2g}" for name, value in self.budget.items() if value > least]
         mean = ", the sites' mean by their signals" if self.sites else ""
         rows = [
-            ("m_L/m_S", with_error(self.ml_ms, self.error) + mean),
-            ("error from", ", ".join(parts) or "nothing"),
+            ("m_L/m_S", with_error(self.ml_ms, self.error if parts else 0) + mean),
+            ("error from", ", ".join(parts) or "nothing: the spectra have no noise"),
             *((f"  {label}", with_error(site.ml_ms, site.error)) for label, site in self.sites.items()),
             ("uncorrected", f"{self.uncorrected:.4f}, with a computed asymmetry of {self.asymmetry:.2%}"),
             ("windows", "L3 {0:.1f} to {1:.1f} eV, L2 {1:.1f} to {2:.1f} eV".format(*self.windows)),
