@@ -18,6 +18,7 @@ PEAK_WITHIN = 12.0  # eV of zero; a plasmon, which may be the higher, lies beyon
 LEAST_REACH = 25.0  # eV, to hold the first plasmon
 GAIN_SIDE = 30.0  # eV below the peak that are kept
 PEAK_CUT = 1.5  # widths of the peak; close, since losses within the cut are not removed
+WHOLE_PEAK = 2.5  # widths, which reach the valley before the plasmon
 FLOOR = 0.02  # of Z's transform: where it has fallen so far, nothing is removed
 
 
@@ -28,6 +29,7 @@ class LowLoss:
     energy: Floats
     counts: Floats  # [..., E]
     elastic: Floats  # the window that cuts out Z
+    zero_loss: float  # the counts of the peak with its flanks
     beyond: float  # the counts past the last channel
     coarse: Floats  # [loss or share, bin]: all of it, in a few bins
 
@@ -42,10 +44,13 @@ class LowLoss:
         values = resampled(energy, counts, centres) * width
         cut = max(PEAK_CUT * peak_width, 2 * width)
         elastic = np.cos(np.pi / 2 * np.clip((np.abs(centres) / cut - 0.7) / 0.6, 0, 1)) ** 2
+        zero_loss = float(values[np.abs(centres) <= max(WHOLE_PEAK * peak_width, cut)].sum())
         total = float(counts @ np.gradient(energy))
         shares = counts * np.gradient(energy) / total
         sums, bounds = np.histogram(energy, np.arange(-1.0 - GAIN_SIDE, energy[-1] + 2, 2), weights=shares)
-        return cls(centres, values, elastic, total - values.sum(), np.array([bounds[:-1] + 1, sums]))
+        return cls(
+            centres, values, elastic, zero_loss, total - values.sum(), np.array([bounds[:-1] + 1, sums])
+        )
 
     @staticmethod
     def reach_of(spectrum: MeasuredSpectrum) -> float:
@@ -61,7 +66,7 @@ class LowLoss:
     @property
     def mean_free_paths(self) -> float:
         """t/λ, as far as the spectrum reaches."""
-        return float(np.log(self.total / (self.counts @ self.elastic)))
+        return float(np.log(self.total / self.zero_loss))
 
     def with_counts(self, counts: Floats) -> "LowLoss":
         return replace(self, counts=counts)

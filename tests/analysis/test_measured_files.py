@@ -215,5 +215,5 @@ def test_the_deconvolution_of_chromium_is_that_of_exspy(shared):
     )
     single = filtered(core.counts, plural.removal(400) * lowering(400, offset / core.width))
     found = np.exp(-plural.mean_free_paths) * single[60:360].reshape(-1, 20).mean(axis=1)
-    assert np.abs(found - expected).max() < 0.035 * expected.max()
+    assert np.abs(found - expected).max() < 0.025 * expected.max()
     assert found.sum() == pytest.approx(expected.sum(), rel=0.02)

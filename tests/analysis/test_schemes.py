@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from small_jobs import SKEWED, changed
+from small_jobs import IRON, SKEWED, changed
 
 import mpibloch
 from mpibloch.analysis.emcd_maps import read_maps
@@ -114,3 +114,29 @@ def test_a_series_from_thin_to_thick_is_ranked(capsys):
         == 0
     )
     assert capsys.readouterr().out.splitlines()[2].split()[1] == "12"
+
+
+def test_every_command_carries_a_probe_along(tmp_path):
+    """An image's mean over the cell is the incoherent cone, so each command's mean must be the cone's."""
+    beams = {"count": None, "list": [[1, 1, 0], [-1, -1, 0]]}
+    edges = [{"element": "Fe", "shell": "L23", "energy_ev": [708, 721]}]
+    beam = {"direction": [0, 0, 1], "g": [1, 1, 0], "tilt": None, "convergence_mrad": 6}
+    cone = changed(
+        IRON, beam=beam, reflections=beams, detector={"x": 0.5}, sample={"thickness_nm": 5}, edges=edges
+    )
+    image = mpibloch.run(changed(cone, probe={"x": [0, 2.8665 / 8**0.5]}))
+    cone = mpibloch.run(cone)
+    for command, axis in (mpibloch.sites, -1), (mpibloch.spectrum, -2):
+        found, expected = command(image).intensity.mean(axis=axis), command(cone).intensity
+        assert found.ravel() == pytest.approx(expected.ravel(), rel=0.02)
+    pair = mpibloch.spectrum(image, at={"probe_x": 0}, energies=(670, 770, 0.5))
+    found = mpibloch.fit(image, [pair.energy, *pair.intensity.squeeze()[::-1]], at={"probe_x": 0})
+    assert found.ml_ms == pytest.approx(0.0429, abs=1e-3)
+    upper, lower = image.intensity[:, :, :, :, 1], image.intensity[:, :, :, :, 0]
+    assert mpibloch.emcd(image, tmp_path / "a.h5").updown[:, :, :, :, 1] == pytest.approx(
+        (upper - lower) / (upper + lower)
+    )
+    assert read_maps(tmp_path / "a.h5").axis_names == image.axis_names
+    best = mpibloch.optimize(image, asymmetry=0, count=1).conditions[0]
+    snr = np.abs(np.diff(image.magnetic[0], axis=3)) / np.sqrt(image.intensity[0].sum(axis=3, keepdims=True))
+    assert best.at["probe_x"] == image.probe_x[snr.argmax()]
