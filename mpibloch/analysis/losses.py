@@ -26,6 +26,7 @@ class Channels:
 
     losses: Floats
     parts: Floats  # [loss, group, part, *positions]
+    thickness: Floats  # in nm, shaped to multiply [*positions, energy]
 
     def signal(self, group: int, energy: Floats, weights: Floats) -> Floats:
         """[*positions, energy] for one group's weights, [part] or [energy, part]."""
@@ -43,16 +44,21 @@ class Channels:
 def channels_of(result: Result, job: Job, nodes: Sequence[Node], positions: Sequence[np.ndarray]) -> Channels:
     """`positions` holds the indices to keep along each axis."""
     kept = (..., *np.ix_(*positions))
+    thickness = result.thickness[positions[0]].reshape(-1, *[1] * len(positions))
     if job.edges[nodes[0][0]].model == "dipole":
         matrices = np.array([result[f"edges/{edge}/channels"][line][kept] for edge, line in nodes])
         parts = matrices.reshape(*matrices.shape[:2], 9, *matrices.shape[4:])
-        return Channels(np.array([result[f"edges/{edge}/losses"][line] for edge, line in nodes]), parts)
+        return Channels(
+            np.array([result[f"edges/{edge}/losses"][line] for edge, line in nodes]), parts, thickness
+        )
     total, magnetic = (
         np.array([result[f"edges/{edge}/site_{name}"][kept] for edge, _ in nodes])
         for name in ("intensity", "magnetic")
     )
     return Channels(
-        np.array([job.edges[edge].energy for edge, _ in nodes]), np.stack([total - magnetic, magnetic], 2)
+        np.array([job.edges[edge].energy for edge, _ in nodes]),
+        np.stack([total - magnetic, magnetic], 2),
+        thickness,
     )
 
 

@@ -26,6 +26,7 @@ class Merit:
     counts_per_nm: float  # for each Å² of cross-section per atom
     background: float
     asymmetry: float
+    counts_in_layers: float = 0.0  # likewise
 
     @property
     def paired(self) -> bool:
@@ -60,6 +61,10 @@ class Merit:
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.where(room > 0, self.dose * counting / room, np.inf)
 
+    def counts(self, thickness: Floats | float) -> Floats:
+        """For each Å² of cross-section per atom."""
+        return np.asarray(self.counts_per_nm * thickness + self.counts_in_layers)
+
     def _squares(self, parts: Floats, thickness: Floats | float) -> tuple[Floats, Floats, Floats]:
-        counts, signal, plain, other = parts * (self.counts_per_nm * thickness)
+        counts, signal, plain, other = parts * self.counts(thickness)
         return signal**2, counts * (1 + self.background), (self.asymmetry * plain) ** 2 + other**2

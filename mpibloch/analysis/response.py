@@ -1,5 +1,6 @@
 """What the analysis takes from the physics: an edge's groups of atoms, their weights and their scale."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,32 +24,45 @@ class Group:
     """Atoms of an edge that have one label and the same weights, in the order of the result's site axis."""
 
     label: str
-    atoms: float  # in a column 1 Å² wide along the beam, for each nm of the foil
+    name: str  # the label, and its layer unless that is [crystal]
+    atoms_per_nm: float  # in a column 1 Å² wide along the beam, for each nm of sample.thickness_nm
+    atoms_in_layer: float  # in that column, if they lie in a further layer
     direction: Floats  # of a positive moment, in the beam's frame
     moment: Floats  # M, integrated over a table
     plain: Floats  # the packed weights of N in the dipole model: [c, c], or [E, c, c] for a table
     magnetic: Floats  # and of M
 
+    def atoms(self, thickness: Floats | float) -> Floats:
+        """In that column, at these values of sample.thickness_nm."""
+        return np.asarray(self.atoms_per_nm * thickness + self.atoms_in_layer)
+
+
+def atoms_of(groups: Iterable[Group], thickness: Floats | float) -> Floats:
+    return np.asarray(sum(group.atoms(thickness) for group in groups))
+
 
 def edge_groups(job: Job, index: int) -> list[Group]:
     edge, groups = job.edges[index], []
-    per_atom = 10 / job.crystal.structure.volume / job.geometry.normal[2]
     for group in job.groups(edge):
-        site = group.sites[0]
-        moment = np.zeros(3) if edge.model == "atomic" else edge_vectors(job.target, edge, site)
+        site, target = group.sites[0], group.target
+        moment = np.zeros(3) if edge.model == "atomic" else edge_vectors(target, edge, site)
         if edge.spectrum:
             moment = np.diff(edge.spectrum.energy) @ (moment[1:] + moment[:-1]) / 2
-        plain, magnetic = (pack(np.conj(weights) + 0j) for weights in site_weights(job.target, edge, site))
-        atoms = per_atom * sum(one.occupancy for one in group.sites)
+        plain, magnetic = (pack(np.conj(weights) + 0j) for weights in site_weights(target, edge, site))
+        slab, density = job.stack.slab_of(group), float(group.density / job.geometry.normal[2])
+        name, atoms = group.label, (10 * density, 0.0)
+        if (number := job.layer_numbers[slab]) is not None:
+            name, atoms = f"{name} (layers.{number})", (0.0, density * job.layers[number].thickness)
         groups.append(
-            Group(group.label, float(atoms), moment_direction(job.target, site), moment, plain, magnetic)
+            Group(group.label, name, *atoms, moment_direction(target, site), moment, plain, magnetic)
         )
     return groups
 
 
 def other_edges(job: Job, element: str) -> tuple[float, ...]:
     """The energies of the strong edges of the sample's other elements."""
-    present = [name for name, count in job.crystal.structure.contents.items() if count and name != element]
+    contents = (entry for slab in job.stack.slabs for entry in slab.target.crystal.structure.contents.items())
+    present = dict.fromkeys(name for name, count in contents if count and name != element)
     shells = "K", "L3", "L2", "M5", "M4"
     return tuple(
         energy for name in present for shell, energy in edge_energies(name).items() if shell in shells

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpibloch.analysis.response import unit_moment
+from mpibloch.analysis.response import atoms_of, edge_groups, unit_moment
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, Dataset, Place, peak, slices
 from mpibloch.job.model import Job
@@ -17,7 +17,8 @@ class Sites:
 
     edge: str
     labels: tuple[str, ...]
-    shares: Floats  # [site], of the edge's atoms
+    shares: Floats  # [site], of the edge's atoms, at the first thickness
+    shares_by_thickness: Floats  # [site, thickness]; they vary only with layers
     intensity: Floats  # [site, …]
     magnetic: Floats  # [site, …]
     weight: Floats | None  # [site, …]: the signal of one atom with N = 1 Å²; None unless the edge is a dipole
@@ -32,11 +33,12 @@ class Sites:
         axes = self._dataset.axes
         place = ", ".join(axis.text(part.start) for axis, part in zip(axes[1:], here[1:], strict=True))
         total = self.intensity[here].sum() or np.nan
-        columns = {"atoms": self.shares, "intensity": self.intensity[here].ravel() / total}
+        shares = self.shares_by_thickness[here[:2]].ravel()
+        columns = {"atoms": shares, "intensity": self.intensity[here].ravel() / total}
         columns["magnetic"] = self.magnetic[here].ravel() / total
         notes = ["Intensity and magnetic part are fractions of the edge's intensity."]
         if self.weight is not None and self.response is not None:
-            mean = self.shares @ self.weight[here].ravel()
+            mean = shares @ self.weight[here].ravel()
             columns["weight"] = self.weight[here].ravel() / mean
             columns |= {f"M along {a}": self.response[:, i][here].ravel() / mean for i, a in enumerate("xyz")}
             notes.append("The weight (N = 1) and the responses (M = 1) are per atom, over the mean weight.")
@@ -59,16 +61,20 @@ def site_maps(result: Result, job: Job, index: int, at: Place | None = None) -> 
     """`job` is the result's, and `index` numbers the edge."""
     name, whole = f"edges/{index}", axes_of(result)[1:]
     parts = slices(whole, at)
-    labels, shares = _by_label(result, index, result[f"{name}/site_shares"])
+    groups, thickness = edge_groups(job, index), result.thickness[parts[0]]
+    names = np.array([group.name for group in groups])
+    labels, shares = _by_label(
+        names, np.array([g.atoms(thickness) / atoms_of(groups, thickness) for g in groups])
+    )
     data = {
-        part: _by_label(result, index, result[f"{name}/site_{part}"][:, *parts])[1]
+        part: _by_label(names, result[f"{name}/site_{part}"][:, *parts])[1]
         for part in ("intensity", "magnetic")
     }
     units = dict.fromkeys(data, edge_units(result)[index])
     weight = response = None
     if f"{name}/channels" in result:
-        channels = _by_label(result, index, _mean_channels(result, index, parts))[1]
-        channels /= shares.reshape(-1, *[1] * (channels.ndim - 1))
+        channels = _by_label(names, _mean_channels(result, index, parts))[1]
+        channels /= shares.reshape(len(shares), 1, 1, -1, *[1] * (channels.ndim - 4))
         weight = data["weight"] = np.einsum("scc...->s...", channels)
         response = np.einsum("acd,scd...->sa...", [unit_moment(axis) for axis in np.eye(3)], channels)
         data |= {f"response_{letter}": response[:, i] for i, letter in enumerate("xyz")}
@@ -77,7 +83,15 @@ def site_maps(result: Result, job: Job, index: int, at: Place | None = None) -> 
     site_axis = Axis("site", np.arange(float(len(labels))), "", labels)
     dataset = Dataset((site_axis, *axes), data, units, job.text, job.beam.energy / 1e3)
     return Sites(
-        result.edges[index], labels, shares, data["intensity"], data["magnetic"], weight, response, dataset
+        result.edges[index],
+        labels,
+        shares[:, 0],
+        shares,
+        data["intensity"],
+        data["magnetic"],
+        weight,
+        response,
+        dataset,
     )
 
 
@@ -88,8 +102,7 @@ def _mean_channels(result: Result, edge: int, parts: tuple[slice, ...]) -> Float
     return np.tensordot(shares, result[f"edges/{edge}/channels"][..., *parts], 1)
 
 
-def _by_label(result: Result, edge: int, values: Floats) -> tuple[tuple[str, ...], Floats]:
+def _by_label(labels: np.ndarray, values: Floats) -> tuple[tuple[str, ...], Floats]:
     """Adds up the groups, along the first axis, that differ only in how they are turned."""
-    labels = result[f"edges/{edge}/site_labels"]
-    distinct = tuple(dict.fromkeys(labels))
+    distinct = tuple(dict.fromkeys(labels.tolist()))
     return distinct, np.array([values[labels == label].sum(axis=0) for label in distinct])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from mpibloch.analysis.losses import Channels, Span
-from mpibloch.analysis.response import Group, edge_groups, strength
+from mpibloch.analysis.response import Group, atoms_of, edge_groups, strength
 from mpibloch.arrays import Floats
 from mpibloch.axes import Dataset
 from mpibloch.inelastic.edges import Edge
@@ -69,7 +69,7 @@ def edge_span(edge: Edge, bounds: Floats, shape: LineShape) -> Span | None:
 
 
 def site_labels(job: Job) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(group.label for i in range(len(job.edges)) for group in edge_groups(job, i)))
+    return tuple(dict.fromkeys(group.name for i in range(len(job.edges)) for group in edge_groups(job, i)))
 
 
 def single_scattering(
@@ -81,16 +81,17 @@ def single_scattering(
     """
     energy, labels = (bounds[1:] + bounds[:-1]) / 2, site_labels(job)
     groups = [edge_groups(job, index) for index in range(len(job.edges))]
+    thickness = next(iter(channels.values())).thickness
     by_label = {
-        (edge.element, label): sum(group.atoms for group in some if group.label == label)
+        (edge.element, name): atoms_of((group for group in some if group.name == name), thickness)
         for edge, some in zip(job.edges, groups, strict=True)
-        for label in {group.label for group in some}
+        for name in {group.name for group in some}
     }
     positions = next(iter(channels.values())).parts.shape[3:]
     values = np.zeros((2, len(labels), *positions, len(energy)))
     scattered = np.zeros(values.shape[2:]) if absolute else None
     for index, found in channels.items():
-        edge, atoms = job.edges[index], sum(group.atoms for group in groups[index])
+        edge, atoms = job.edges[index], atoms_of(groups[index], thickness) / thickness
         first, last = np.searchsorted(bounds, edge_span(edge, bounds, shape) or ())
         window = slice(max(first - 1, 0), last)
         for number, group in enumerate(groups[index]):
@@ -98,11 +99,11 @@ def single_scattering(
                 atoms * found.signal(number, energy[window], weights[window])
                 for weights in _weights(edge, group, bounds, shape)
             )
-            values[0, labels.index(group.label), ..., window] += intensity
-            values[1, labels.index(group.label), ..., window] += magnetic
+            values[0, labels.index(group.name), ..., window] += intensity
+            values[1, labels.index(group.name), ..., window] += magnetic
             if scattered is not None:
                 scattered[..., window] += strength(job, index)[0] * intensity
-    values /= sum(by_label.values())
+    values /= sum(by_label.values()) / thickness
     return values, scattered
 
 

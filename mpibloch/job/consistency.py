@@ -49,7 +49,7 @@ def check_moments(table: Table, edge: Edge, structure: Structure, magnetism: Mag
     names = listing(site.label for site in bare)
     if bare and edge.model == "white-line":
         table.refuse("model", f'"white-line" needs the holes of {names} from magnetism.moments')
-    elif bare and (len(bare) < len(sites) or any(site.moment_direction is not None for site in bare)):
+    elif bare and (len(bare) < len(sites) or any(np.any(site.moment_direction) for site in bare)):
         table.findings.warnings.append(
             f"magnetism.moments: none for {names}, so no magnetic signal from there"
         )
@@ -131,10 +131,11 @@ def check_angles(
         ends = [[x, y] for x in (plane.x.min(), plane.x.max()) for y in (plane.y.min(), plane.y.max())]
         return np.array(ends) * geometry.scale(plane.unit)
 
-    waves = [("beam.tilt", corners(beam.tilt), k_in, beam.convergence)]
+    swing = beam.precession + (sample.spreads.widest_tilt if sample else 0)
+    waves = [("beam.tilt", corners(beam.tilt), k_in, beam.convergence + swing)]
     if detector and detector.kind != "edx":
         outgoing = (corners(beam.tilt)[:, None] + corners(detector.positions)).reshape(-1, 2)
-        waves.append(("detector", outgoing, k_out, detector.aperture))
+        waves.append(("detector", outgoing, k_out, detector.aperture + swing))
     for key, transverse, k, semi_angle in waves:
         reach = float(np.linalg.norm(transverse, axis=1).max()) + semi_angle * k
         if reach >= k:

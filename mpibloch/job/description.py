@@ -16,6 +16,7 @@ from mpibloch.crystal.spacegroups import formula_of
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.inelastic.edges import Edge
 from mpibloch.job.model import Job
+from mpibloch.job.specimen_description import describe_means, describe_stack, layer_texts
 from mpibloch.job.spots import ElasticPattern, Spots
 
 _ROWS_SHOWN = 40
@@ -47,6 +48,8 @@ def describe(job: Job) -> dict[str, Any]:
         "row": row,
         "strongest_beams": _reflections(pattern.strongest(8), k),
         "edges": [_edge(edge, job.beam.energy) for edge in job.edges],
+        "stack": describe_stack(job),
+        "means": describe_means(job),
         "warnings": list(job.warnings),
     }
 
@@ -128,8 +131,8 @@ def _edge(edge: Edge, energy: float) -> dict[str, Any]:
 
 def format_description(description: dict[str, Any]) -> str:
     """For the terminal. The warnings are left to the caller, which prints them for `run` as well."""
-    blocks = _crystal_lines(description), _geometry_lines(description), _edge_lines(description)
-    return "\n\n".join("\n".join(lines) for lines in blocks)
+    blocks = [lines(description) for lines in (_crystal_lines, _specimen_lines, _geometry_lines, _edge_lines)]
+    return "\n\n".join("\n".join(lines) for lines in blocks if lines)
 
 
 def indices_text(values: Sequence[float] | Floats, brackets: str = "()", digits: int = 4) -> str:
@@ -175,6 +178,12 @@ def _crystal_lines(description: dict[str, Any]) -> list[str]:
             [site["label"], site["element"], *counts, "not given" if b is None else f"{b:.3g}", size]
         )
     return ["Crystal", *_table(facts), "", *_table(sites)]
+
+
+def _specimen_lines(description: dict[str, Any]) -> list[str]:
+    stack, means = description["stack"], description["means"]
+    lines = ["Layers, as the beam meets them", *_table([*map(layer_texts, stack)])] if stack else []
+    return lines + (["Averaged over", *_table([[mean] for mean in means])] if means else [])
 
 
 def _geometry_lines(description: dict[str, Any]) -> list[str]:

@@ -15,6 +15,7 @@ from mpibloch.job import values
 from mpibloch.job.axis_keys import direction_indices, plane_indices, take_axis
 from mpibloch.job.mask_keys import read_mask
 from mpibloch.job.section import REQUIRED, Table, shown
+from mpibloch.job.spread_keys import read_spreads
 from mpibloch.setup.experiment import Detector
 from mpibloch.setup.illumination import Beam, Plane
 from mpibloch.setup.shapes import Annulus, Rectangle, Shape
@@ -27,9 +28,10 @@ _CONDITIONS = {"two-beam": -0.5, "three-beam": 0.0}  # tilt.x in g
 def read_sample(table: Table, lattice: Floats | None) -> Sample | None:
     thickness = take_axis(table, "thickness_nm", values.between(*limits.THICKNESS_NM, "nm"), REQUIRED)
     normal = table.take("normal", plane_indices(lattice))
+    spreads = read_spreads(table)
     if not table.close() or thickness is None:
         return None
-    return Sample(10 * thickness, np.array(normal, dtype=float) if normal else None)
+    return Sample(10 * thickness, np.array(normal, dtype=float) if normal else None, spreads)
 
 
 def read_beam(table: Table, lattice: Floats | None) -> Beam | None:
@@ -70,11 +72,11 @@ def read_beam(table: Table, lattice: Floats | None) -> Beam | None:
     inner = table.take("inner_mrad", _semi_angle) or 0.0
     if inner and convergence is not None and inner >= convergence:
         table.refuse("inner_mrad", f"{inner:g} must be below convergence_mrad, which is {convergence:g}")
+    precession = table.take("precession_mrad", values.between(0, limits.TILT_SPREAD_MRAD, "mrad")) or 0.0
     if not table.close() or not tilt or not direction:
         return None
-    return Beam(
-        1e3 * energy, np.array(direction, float), np.array(g, float), tilt, 1e-3 * convergence, 1e-3 * inner
-    )
+    angles = 1e-3 * convergence, 1e-3 * inner, 1e-3 * precession
+    return Beam(1e3 * energy, np.array(direction, float), np.array(g, float), tilt, *angles)
 
 
 def _energy(value: Any) -> float:

@@ -11,6 +11,7 @@ from mpibloch.job.canonical import to_toml
 from mpibloch.job.crystal_keys import read_crystal, turned_by_symmetry
 from mpibloch.job.edge_keys import read_edges
 from mpibloch.job.geometry_keys import read_beam, read_detector, read_reflections, read_sample
+from mpibloch.job.layer_keys import all_sites, read_layers, with_turned_sites
 from mpibloch.job.loading import load, overridden
 from mpibloch.job.magnetic_order import warn_of_idle_keys
 from mpibloch.job.magnetism_keys import read_magnetism
@@ -18,6 +19,7 @@ from mpibloch.job.method_keys import read_method, read_model
 from mpibloch.job.model import Job
 from mpibloch.job.probe_keys import read_probe
 from mpibloch.job.section import Findings, Table, shown
+from mpibloch.job.spread_keys import check_spreads
 from mpibloch.job.structure_keys import is_atoms
 
 
@@ -47,6 +49,11 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     detector = read_detector(job.table("detector"), folder)
     kind = job.canonical["detector"].get("kind")
     edx, elastic = kind == "edx", kind == "elastic"
+    layers = read_layers(job, crystal, beam, folder)
+    if structure and beam and layers:
+        structure = all_sites(job, structure, beam, [layer for _, layer in layers])
+    elif layers is None:  # the sites are not all known
+        structure = None
     edges = [] if elastic else read_edges(job, structure, edx, folder)
     if elastic:
         consistency.check_elastic(job, beam, detector)
@@ -62,6 +69,7 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
 
     if crystal and any(edge.frame == "crystal" for _, edge in edges):
         crystal = turned_by_symmetry(crystal_table, crystal)
+        layers = [(table, with_turned_sites(table, layer, crystal)) for table, layer in layers or ()]
     if structure and magnetism and not elastic:
         warn_of_idle_keys(magnetism_table, structure, magnetism, edges)
         for table, edge in edges:
@@ -79,7 +87,7 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     findings.raise_mistakes(name)
 
     assert crystal and sample and beam and reflections and detector and magnetism and method and model
-    return Job(
+    found = Job(
         crystal=crystal,
         sample=sample,
         beam=beam,
@@ -90,7 +98,11 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
         method=method,
         model=model,
         probe=probe,
+        layers=tuple(layer for _, layer in layers or ()),
         store_channels=store_channels,
         text=to_toml(job.canonical),
         warnings=tuple(dict.fromkeys(findings.warnings)),
     )
+    check_spreads(job, found)
+    findings.raise_mistakes(name)
+    return found

@@ -9,7 +9,9 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.job.description import indices_text
 from mpibloch.job.model import Job
+from mpibloch.job.specimen_description import describe_stack
 from mpibloch.job.spots import ElasticPattern
+from mpibloch.plots.stack import draw_stack, stack_height
 from mpibloch.plots.style import picture
 
 _SPOT, _LAUE, _DETECTOR = "#222222", "#0072B2", "#D55E00"
@@ -18,7 +20,11 @@ _SPOTS_NAMED = 13
 
 
 def draw_setup(job: Job, path: str | os.PathLike[str]) -> None:
-    with picture(path, 6.6, 7.2) as figure:
+    stack = describe_stack(job)
+    with picture(path, 6.6, 7.2 + stack_height(stack)) as figure:
+        if stack:
+            above, figure = figure.subfigures(2, height_ratios=[stack_height(stack), 7.2])
+            draw_stack(above.subplots(), stack)
         _draw(figure, job)
 
 

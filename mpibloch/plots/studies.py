@@ -41,7 +41,7 @@ def draw_sites(sites: Sites, job: Job, path: File) -> None:
             "magnetic / intensity": sites.magnetic / total,
         }
         if sites.weight is not None and sites.response is not None:
-            mean = np.tensordot(sites.shares, sites.weight, 1)
+            mean = np.einsum("st,st...->t...", sites.shares_by_thickness, sites.weight)
             columns |= {f"response to M along {a}": sites.response[:, i] / mean for i, a in enumerate("xyz")}
     rows = len(labels) if len(drawn) == 2 else 1
     with picture(path, 2.7 * len(columns), 2.6 * rows + 1.2, 110) as figure:

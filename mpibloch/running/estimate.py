@@ -104,7 +104,9 @@ def _with_fewer_beams(simulation: Simulation) -> Simulation:
         lengths = np.linalg.norm(rules.listed @ experiment.geometry.reciprocal, axis=1)
         rules = replace(rules, listed=rules.listed[lengths.argsort()[:TIMED_BEAMS]])
     layers = tuple(
-        replace(layer, reflections=replace(rules, count=TIMED_BEAMS, listed=None))
+        layer
+        if layer.amorphous
+        else replace(layer, reflections=replace(rules, count=TIMED_BEAMS, listed=None))
         for layer in experiment.layers
     )
     return Simulation(replace(experiment, reflections=rules, layers=layers), simulation.choice)

@@ -63,11 +63,21 @@ class Experiment:
         for layer in self.layers:
             geometry = Geometry.of(layer.crystal.structure, layer.direction, layer.g, None, self.beam.energy)
             geometry = replace(geometry, normal=self.geometry.normal)
-            sides[layer.side].append(slab(layer.crystal, geometry, layer.reflections, layer.thickness))
+            made = slab(layer.crystal, geometry, layer.reflections, layer.thickness)
+            sides[layer.side].append(replace(made, amorphous=layer.amorphous))
         main = slab(self.crystal, self.geometry, self.reflections, None)
         return Stack(
             (*sides["entrance"], main, *sides["exit"]), len(sides["entrance"]), self.sample.thickness
         )
+
+    @property
+    def layer_numbers(self) -> list[int | None]:
+        """Of each slab in `layers`; None for `crystal`."""
+        before, after = (
+            [number for number, layer in enumerate(self.layers) if layer.side == side]
+            for side in ("entrance", "exit")
+        )
+        return [*before, None, *after]
 
     @property
     def target(self) -> Target:

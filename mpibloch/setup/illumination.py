@@ -26,6 +26,7 @@ class Beam:
     tilt: Plane
     convergence: float
     inner: float = 0.0  # of a hollow cone
+    precession: float = 0.0
 
     @property
     def cone(self) -> Annulus | None:

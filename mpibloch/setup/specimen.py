@@ -1,4 +1,4 @@
-"""The specimen: a stack of parallel crystals. Lengths are in Å."""
+"""The specimen: a stack of parallel layers. Lengths are in Å."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,20 +10,23 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.bloch.medium import Medium, Reflections
 from mpibloch.bloch.symmetry import Operation, find_operations
+from mpibloch.crystal.amorphous import Amorphous
 from mpibloch.crystal.crystal import Crystal
 from mpibloch.inelastic.edges import Target
 from mpibloch.inelastic.transitions import SiteGroup
+from mpibloch.setup.spreads import Spreads
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     thickness: Floats  # in the user's order, repeats allowed
     normal: Floats | None  # (hkl)
+    spreads: Spreads = Spreads()
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """A further crystal, as the job states it."""
+    """A further crystal, or an amorphous solid, as the job states it."""
 
     side: Literal["entrance", "exit"]
     thickness: float
@@ -31,6 +34,16 @@ class Layer:
     direction: Floats  # its [uvw] along z
     g: Floats  # its (hkl) along x
     reflections: Reflections
+    dead: bool = False  # its sites have been stripped of their moments
+    amorphous: Amorphous | None = None  # the crystal then stands for it
+
+    @classmethod
+    def of_amorphous(
+        cls, side: Literal["entrance", "exit"], thickness: float, solid: Amorphous, energy: float
+    ) -> "Layer":
+        direct = Reflections(None, None, 4.0, None, None, np.zeros((1, 3), np.int64))
+        x, _, z = np.eye(3)
+        return cls(side, thickness, solid.crystal(energy), z, x, direct, amorphous=solid)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +53,7 @@ class Slab:
     medium: Medium
     target: Target
     thickness: float | None  # None: that of the series
+    amorphous: Amorphous | None = None
 
     @cached_property
     def operations(self) -> list[Operation]:
@@ -67,47 +81,57 @@ class Stack:
     def alike_foils(self, slab: int, outgoing: bool = True) -> list[slice]:
         """The foils that have the same waves in this slab: the incoming one, and the outgoing one if
         asked."""
-        if slab <= self.main and not (outgoing and len(self.slabs) - 1 > min(slab, self.main)):
+        diffracts_later = any(not later.amorphous for later in self.slabs[slab + 1 :])
+        if slab <= self.main and not (outgoing and diffracts_later):
             return [slice(0, len(self.series))]
         return [slice(foil, foil + 1) for foil in range(len(self.series))]
 
     def slab_of(self, group: SiteGroup) -> int:
         return [slab.target for slab in self.slabs].index(group.target)
 
-    def slab_shares(self, groups: Sequence[SiteGroup]) -> Floats:
-        """[slab, foil]: how the atoms of these groups are shared among the slabs."""
+    def atoms(self, groups: Sequence[SiteGroup]) -> Floats:
+        """[slab, foil]: those of these groups, under 1 Å² of the surface."""
         densities = np.bincount(
             [self.slab_of(g) for g in groups], [g.density for g in groups], len(self.slabs)
         )
-        atoms = densities[:, None] * self.thicknesses
+        return np.asarray(densities[:, None] * self.thicknesses)
+
+    def slab_shares(self, groups: Sequence[SiteGroup]) -> Floats:
+        """[slab, foil]: how the atoms of these groups are shared among the slabs."""
+        atoms = self.atoms(groups)
+        return np.asarray(atoms / atoms.sum(axis=0))
+
+    def group_shares(self, groups: Sequence[SiteGroup]) -> Floats:
+        """[group, foil]: of all these groups' atoms."""
+        atoms = np.array([group.density * self.thicknesses[self.slab_of(group)] for group in groups])
         return np.asarray(atoms / atoms.sum(axis=0))
 
     @cached_property
     def operations(self) -> list[tuple[Operation, ...]]:
         """Those of the whole stack, each as every slab has it. The slabs must agree on its shift."""
-        found = []
-        for first in self.slabs[0].operations:
-            alike = [
-                operation
-                for slab in self.slabs
+        crystals, found = [slab for slab in self.slabs if not slab.amorphous], []
+        for first in crystals[0].operations:
+            alike = {
+                slab: operation
+                for slab in crystals
                 for operation in slab.operations
                 if np.allclose(operation.rotation, first.rotation)
                 and np.allclose(operation.spatial, first.spatial)
-            ]
-            if len(alike) == len(self.slabs) and self._share_a_shift(alike):
-                found.append(tuple(alike))
+            }
+            if len(alike) == len(crystals) and _share_a_shift(alike):
+                found.append(tuple(alike.get(slab, first) for slab in self.slabs))
         return found
 
-    def _share_a_shift(self, operations: list[Operation]) -> bool:
-        media = [slab.medium for slab in self.slabs]
-        shifts = [
-            common_shift(operation, medium) for operation, medium in zip(operations, media, strict=True)
-        ]
-        steps = [
-            (shift - shifts[0]) @ medium.geometry.axes @ medium.crystal.cell.inverse
-            for shift, medium in zip(shifts, media, strict=True)
-        ]
+
+def _share_a_shift(operations: dict[Slab, Operation]) -> bool:
+    """Whether one shift is each slab's own, but for a vector of its lattice."""
+    shifts = {slab.medium: common_shift(operation, slab.medium) for slab, operation in operations.items()}
+
+    def suits_all(candidate: Floats) -> bool:
+        steps = [(own - candidate) @ m.geometry.axes @ m.crystal.cell.inverse for m, own in shifts.items()]
         return bool(np.abs(steps - np.rint(steps)).max() < 1e-6)
+
+    return any(map(suits_all, [*shifts.values(), np.zeros(3)]))
 
 
 def common_shift(operation: Operation, medium: Medium) -> Floats:

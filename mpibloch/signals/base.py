@@ -29,6 +29,7 @@ class Settings:
         0  # pairs of directions, times depths, for one point; zero: all, each with its whole integral
     )
     level: int = 0  # of refinement, from 1
+    spread: int = 0  # the same for the means over tilts, thicknesses and grains
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,10 @@ class Signal(ABC):
 
         Without any mean to take, it is `Settings()`. Without a tolerance the method has none.
         """
+
+    def has_spread(self, spread: int) -> bool:
+        """Whether there is such a level of `Settings.spread`, within the limits of size."""
+        return False
 
     @abstractmethod
     def work(self, points: Floats, settings: Settings) -> Work: ...

@@ -13,6 +13,7 @@ from mpibloch.bloch.field import FieldSolver
 from mpibloch.bloch.symmetry import canonical, distinct
 from mpibloch.constants import wavenumber
 from mpibloch.inelastic.transitions import Transition, edge_transitions
+from mpibloch.methods.amorphous import AmorphousSums
 from mpibloch.methods.base import Choice, Depths, Lines, Method
 from mpibloch.methods.table import METHODS
 from mpibloch.setup.experiment import Experiment
@@ -92,7 +93,7 @@ class CoreLoss(Ionising):
     def sampling(self, level: int, tolerance: float | None) -> Settings | None:
         energy = self.experiment.beam.energy
         peak = min(self.k - wavenumber(energy - line.loss) for lines in self.transitions for line in lines)
-        net = self._nets[self.sites[0].slab] if tolerance or self.experiment.probe else None
+        net = next(filter(None, self._nets), None) if tolerance or self.experiment.probe else None
         return Discs(self._cone, self._aperture, self.k, peak, net).at(level, tolerance)
 
     def work(self, points: Floats, settings: Settings) -> Work:
@@ -187,7 +188,7 @@ class CoreLoss(Ionising):
         ):
             return nets
         radii = self.k * self._cone.outer, self.k * self._aperture.radius if self._aperture else 0
-        for slab in {sites.slab for sites in self.sites}:
+        for slab in {sites.slab for sites in self.sites if not self.stack.slabs[sites.slab].amorphous}:
             net = self.net(slab, 2 * max(radii))
             fits = (
                 all(net.real) and net.lengths.min() > 0.45
@@ -212,7 +213,11 @@ class CoreLoss(Ionising):
         aperture = Stencil.of(self._aperture, stage.k, points[:, 2:], square(settings.aperture_spacing))
         depths = self._depths(settings)
         if depths not in stage.summers:
-            stage.summers[depths] = [method.sums(lines, depths) for lines in stage.scene.lines]
+            amorphous = self.stack.slabs[stage.scene.slab].amorphous
+            stage.summers[depths] = [
+                AmorphousSums(lines, method.counts) if amorphous else method.sums(lines, depths)
+                for lines in stage.scene.lines
+            ]
         totals = plane_wave_means(
             stage.scene, stage.summers[depths], cone, tilt_of, aperture, self._classes(settings), share
         )

@@ -68,11 +68,8 @@ class Ionising(Signal):
         self.edges = Axis("edge", np.array([edge.energy for edge in experiment.edges]), "eV", names)
         self.constants = {}
         for index, groups in enumerate(self.groups):
-            slab_shares = self.stack.slab_shares(groups)[:, 0]
             self.constants[f"edges/{index}/site_labels"] = [group.label for group in groups]
-            self.constants[f"edges/{index}/site_shares"] = [
-                g.share * slab_shares[self.stack.slab_of(g)] for g in groups
-            ]
+            self.constants[f"edges/{index}/site_shares"] = list(self.stack.group_shares(groups)[:, 0])
         self._last_illumination = Cache(0)
         self._turned = cache(lambda form_factor, op: turned(form_factor, self._rotations[op]))
 
@@ -168,7 +165,7 @@ class Ionising(Signal):
 
     def _group_origins(self, sites: Sites, operation: Operation) -> Integers | None:
         medium, atoms = self.stack.slabs[sites.slab].medium, sites.atoms
-        if operation is IDENTITY:
+        if operation is IDENTITY or self.stack.slabs[sites.slab].amorphous:
             return np.arange(len(atoms.shares))
         if len(atoms.positions) > MAX_SYMMETRIC_ATOMS:
             return None
@@ -198,30 +195,28 @@ class Ionising(Signal):
             matrix = self._turned(part.form_factor, op)
             r_pgtscc = matrix @ r_pgtscc @ matrix.T
         r_pgtscc = r_pgtscc * np.outer(weights, sites.shares[part.foils])[:, None, :, None, None, None]
-        by_site = self._image(
-            np.einsum("nscd,pgtscd->nstpg", part.weights, r_pgtscc), part.frequencies, op, pixels
-        )
+        by_site = self._image(np.einsum("nscd,pgtscd->nstpg", part.weights, r_pgtscc), part, op, pixels)
         for quantity, values in zip(("intensity", "magnetic"), by_site, strict=True):
             views[quantity][sites.edge, part.foils][:, points] += values.sum(axis=0)
             if f"{name}/site_{quantity}" in views:
                 views[f"{name}/site_{quantity}"][sites.groups, part.foils][:, :, points] += values
         if f"{name}/channels" in views:
-            channels = self._image(r_pgtscc.transpose(3, 4, 5, 2, 0, 1), part.frequencies, op, pixels)
+            channels = self._image(r_pgtscc.transpose(3, 4, 5, 2, 0, 1), part, op, pixels)
             views[f"{name}/channels"][part.line, sites.groups, :, :, part.foils][..., points, :] += channels
         for count, values in (part.counts or {}).items():
             views[f"counts/{count}"][sites.edge, points] += (values[rows] * weights)[:, None]
 
-    def _image(self, terms: Numbers, frequencies: Floats, op: int, pixels: int) -> Floats:
+    def _image(self, terms: Numbers, part: Part, op: int, pixels: int) -> Floats:
         """[..., pixel] from [..., term]."""
         probe = self.experiment.probe
-        if probe is None or len(frequencies) == 1:
+        if probe is None or len(part.frequencies) == 1:
             return np.asarray(terms.real)
-        operation = self._symmetry[op][0][0]
-        g = frequencies @ operation.rotation.T
+        operation = self._symmetry[op][0][part.sites.slab]
+        g = part.frequencies @ operation.rotation.T
         terms = (
             terms
             * probe.blur(g[:, :2])
-            * np.exp(-1j * g @ common_shift(operation, self.stack.slabs[0].medium))
+            * np.exp(-1j * g @ common_shift(operation, self.stack.slabs[part.sites.slab].medium))
         )
         rows = terms[..., None, :] * np.exp(1j * np.outer(probe.y, g[:, 1]))
         columns = np.exp(-1j * np.outer(probe.x, g[:, 0]))

@@ -1,11 +1,49 @@
 """The signal that an experiment's detector counts."""
 
+from dataclasses import replace
+
 from mpibloch.methods.base import Choice
 from mpibloch.setup.experiment import Experiment
+from mpibloch.setup.spreads import Spreads
 from mpibloch.signals.base import Meter, Signal
 
 
 def signal_of(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
+    """Each mean is taken of the signal of an experiment that is without it."""
+    beam, spreads = experiment.beam, experiment.sample.spreads
+    if spreads == Spreads() and not beam.precession:
+        return _of_one_foil(experiment, choice, meter)
+    from mpibloch.signals.averages import OverGrains, OverThicknesses, OverTilts
+
+    kind: type[OverGrains | OverThicknesses | OverTilts]
+    if spreads.thickness or spreads.wedge:
+        kind, rest = OverThicknesses, replace(spreads, thickness=0.0, wedge=0.0)
+    elif spreads.grains:
+        kind, rest = OverGrains, Spreads()
+    else:
+        kind, rest, beam = OverTilts, Spreads(), replace(beam, precession=0.0)
+
+    def make(sampled: Experiment) -> Signal:
+        sample, plain = (
+            replace(sampled.sample, spreads=rest),
+            replace(sampled.beam, precession=beam.precession),
+        )
+        return signal_of(replace(sampled, sample=sample, beam=plain), choice, meter)
+
+    return kind(experiment, make)
+
+
+def _of_one_foil(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
+    signal = _counted(experiment, choice, meter)
+    # X-rays count the electrons that a wave has lost already.
+    if experiment.detector.kind == "edx" or not any(layer.amorphous for layer in experiment.layers):
+        return signal
+    from mpibloch.signals.halo import WithHalo
+
+    return WithHalo(experiment, signal)
+
+
+def _counted(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
     # Each is imported only if it is wanted, since a small job is mostly start-up.
     if experiment.detector.kind == "edx":
         from mpibloch.signals.x_rays import XRays

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.beams import Beams
-from mpibloch.bloch.dressing import Partners
+from mpibloch.bloch.dressing import DressedField, Partners
 from mpibloch.bloch.field import Field, FieldSolver
 from mpibloch.bloch.symmetry import DECIMALS
 from mpibloch.constants import wavenumber
@@ -74,6 +74,9 @@ class Waves:
     def leaving_foils(self, slab: int, foils: slice, x: float, y: float) -> PlaneWaves:
         """With amplitudes as [wave, foil], for foils that have the same fields in this slab."""
         fields, medium = self.inside(slab, foils.start, x, y), self.solvers[slab].medium
+        if not fields:  # all is absorbed
+            k = self.solvers[slab].chooser.inside(x, y)[:, None]
+            return PlaneWaves(k, k, np.zeros((1, len(self._stack.series[foils])), complex))
         carriers = np.hstack([field.k[:, None] + field.reflections for field in fields])
         reflections = np.hstack([field.reflections for field in fields])
         paths, depths = (
@@ -109,6 +112,8 @@ class Waves:
         power = np.abs(waves.amplitudes) ** 2
         if not power.any():  # all is absorbed
             return []
+        if self._stack.slabs[slab].amorphous:
+            return [self._passing(solver, depth, x, y, waves)]
         weights = (
             power
             / power.sum()
@@ -139,6 +144,19 @@ class Waves:
             vectors = np.ascontiguousarray(waves.wavevectors[:, waiting])
             fields += self._method.unchannelled(solver, own_beams, vectors, waves.amplitudes[waiting])
         return fields
+
+    def _passing(self, solver: FieldSolver, depth: float, x: float, y: float, waves: PlaneWaves) -> Field:
+        """Through an amorphous layer each plane wave goes on alone, as a beam's own wave, and fades."""
+        k, normal = solver.chooser.inside(x, y), self._normal
+        along = normal @ waves.carriers
+        refracted = np.sqrt(np.maximum(k @ k - (waves.carriers**2).sum(axis=0) + along**2, 1e-6))
+        entrance = waves.amplitudes * np.exp(-1j * self._sign * along * depth) * np.sqrt(normal @ k / along)
+        gamma = refracted - along + 0.5j * solver.matrix.mean_absorption / refracted
+        wavevectors = waves.carriers + np.outer(normal, refracted - along)
+        reflections = waves.carriers - wavevectors[:, :1]
+        return DressedField(
+            reflections, wavevectors, gamma[:0], np.zeros((len(along), 0)), entrance, gamma, 0
+        )
 
 
 def _matching(offsets: Floats, beams: Beams, normal: Floats) -> Integers:

@@ -119,7 +119,11 @@ class XRays(Ionising):
         for slab in sorted({sites.slab for sites in self.sites}):
             own = [sites for sites in self.sites if sites.slab == slab]
             for foils in self.stack.alike_foils(slab, outgoing=False):
-                if self.experiment.probe and settings.level:
+                if self.stack.slabs[slab].amorphous:  # nothing channels there
+                    shape = len(points), 1, len(self.stack.series[foils])
+                    none: list[Numbers] = [np.zeros((*shape, len(s.atoms.shares))) for s in own]
+                    found, places = [(np.zeros((1, 3)), none)], np.arange(len(points))[None]
+                elif self.experiment.probe and settings.level:
                     found = [self._image_terms(own, foils, point[:2], settings, share) for point in points]
                     places = np.arange(len(points))[:, None]
                 else:
@@ -138,7 +142,7 @@ class XRays(Ionising):
 
     def sampling(self, level: int, tolerance: float | None) -> Settings | None:
         probe = self.experiment.probe and self._cone
-        net = self.net(self.sites[0].slab, 2 * self.k * self.experiment.beam.convergence) if probe else None
+        net = self.net(self.stack.main, 2 * self.k * self.experiment.beam.convergence) if probe else None
         return Discs(self._cone, None, self.k, net=net).at(level, tolerance)
 
     def work(self, points: Floats, settings: Settings) -> Work:

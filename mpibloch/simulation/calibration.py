@@ -11,7 +11,7 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.methods.fast.calibration import choose_accuracy, first_accuracy
 from mpibloch.methods.table import METHODS, has_tolerance
-from mpibloch.signals.base import Settings, Share
+from mpibloch.signals.base import Settings, Share, Signal
 from mpibloch.simulation.pattern_checks import settle_pattern
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.simulation.spot_checks import errors_of, spot_directions, spot_indices
@@ -97,7 +97,7 @@ def _choose_accuracy(
     def errors_at(accuracy: float, finer: float) -> dict[str, float]:
         reference, values = values_at(finer), values_at(accuracy)
         errors = errors_of(values, reference)
-        if not settings.level:
+        if not settings.level or settings.spread:
             return errors
         bias = errors_of(*((both / reference[:1].clip(1e-300)).mean(axis=2) for both in (values, reference)))
         return {name: math.hypot(1.5 * bias[name], error / AVERAGED) for name, error in errors.items()}
@@ -156,14 +156,34 @@ def _refine_means(simulation: Simulation, accuracy: float, mapper: Mapper) -> tu
 
     settings = simulation.signal.sampling(1, tolerance)
     assert settings is not None
-    values, change = evaluate(settings), math.inf
-    while (finer := simulation.signal.sampling(settings.level + 1, tolerance)) is not None:
-        refined = evaluate(finer)
-        change, settled = _change(values, refined, tolerance, finer)
-        settings, values = finer, refined
-        if settled:
-            break
-    return replace(settings, accuracy=accuracy), change
+    values, changes = evaluate(settings), []
+    for step in _ladders(simulation.signal, tolerance):
+        change = math.inf
+        while (finer := step(settings)) is not None:
+            refined = evaluate(finer)
+            change, settled = _change(values, refined, tolerance, finer)
+            settings, values = finer, refined
+            if settled:
+                break
+        changes.append(change)
+    return replace(settings, accuracy=accuracy), max(changes)
+
+
+def _ladders(signal: Signal, tolerance: float | None) -> list[Callable[[Settings], Settings | None]]:
+    """Each gives the next level. The specimen's spreads are refined first, and then the directions."""
+
+    def wider(settings: Settings) -> Settings | None:
+        spread = settings.spread + 1
+        return replace(settings, spread=spread) if signal.has_spread(spread) else None
+
+    def finer(settings: Settings) -> Settings | None:
+        found = signal.sampling(settings.level + 1, tolerance)
+        return found and replace(found, spread=settings.spread)
+
+    if not signal.has_spread(1):
+        return [finer]
+    second = signal.sampling(2, tolerance)
+    return [wider] if second and second.level == 1 else [wider, finer]
 
 
 def _change(

@@ -32,7 +32,7 @@ def settle_pattern(
 
     @cache
     def values_at(settings: Settings) -> Floats:
-        if settings.samples > FEW_SAMPLES:
+        if settings.samples > FEW_SAMPLES or settings.spread:
             count = simulation.share_count(points, settings)
             parts = mapper(lambda i: simulation.evaluate(points, settings, Share(i, count)), range(count))
             if len(points) == simulation.point_count:
@@ -58,7 +58,7 @@ def settle_pattern(
         finer = simulation.signal.sampling(settings.level + 1, tolerance)
         if finer is None:
             break
-        finer = replace(finer, accuracy=accuracy)
+        finer = replace(finer, accuracy=accuracy, spread=settings.spread)
         change = pattern_errors(
             values_at(settings), values_at(finer) if settings.samples else solved(accuracy)
         )
@@ -70,6 +70,14 @@ def settle_pattern(
             break
     if not settings.cone_spacing and not settings.samples:
         errors.pop("quadrature", None)
+    change = {"rms": 0.0}
+    while simulation.signal.has_spread(settings.spread + 1):
+        coarse, settings = settings, replace(settings, spread=settings.spread + 1)
+        change = pattern_errors(values_at(coarse), values_at(settings))
+        if excess(change, tolerance or WHOLE_STEP) <= 1:
+            break
+    if settings.spread:
+        errors["quadrature"] = max(errors.get("quadrature", 0.0), change["rms"])
     return settings, errors
 
 

@@ -125,7 +125,7 @@ def _host_edges(job: Job, dopant: Edge) -> list[Edge]:
 
 def _candidates(job: Job, hosts: list[Edge], sites: Sequence[str] | None) -> list[str]:
     known = {site.label for site in job.crystal.structure.sites}
-    default = [group.label for edge in hosts for group in job.groups(edge)]
+    default = [group.label for edge in hosts for group in job.groups(edge) if group.target is job.target]
     labels = list(dict.fromkeys(sites or default))
     for label in labels:
         if label not in known:

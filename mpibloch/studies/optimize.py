@@ -49,8 +49,8 @@ def rank(study: Study, edge: int | str, aim: Aim) -> Ranking:
     wanted, unwanted = _sites(groups, aim.separate)
     scheme, notes = _scheme(planner, aim, groups, wanted)
     factor, note = study.team.from_first(lambda: strength(job, index))
-    atoms = np.array([group.atoms for group in groups])
-    merit = Merit(scheme, wanted, unwanted, dose, dose * factor * atoms.sum(), background, asymmetry)
+    per_nm, in_layers = dose * factor * np.sum([(g.atoms_per_nm, g.atoms_in_layer) for g in groups], axis=0)
+    merit = Merit(scheme, wanted, unwanted, dose, per_nm, background, asymmetry, in_layers)
     score: Score = merit.snr if aim.snr is None else lambda parts, t: 1 / merit.dose_for(target, parts, t)
     radius, scores, parts = planner.search(merit, score, aim.robust)
     if not scores.any():
@@ -66,7 +66,7 @@ def rank(study: Study, edge: int | str, aim: Aim) -> Ranking:
         # Only the changes are taken from the direct sums, whose quadrature is not the map's.
         cases = held[:, None, None] + slipped - slipped[:, 1:2, :1]
         rows.append(
-            (_condition(planner, merit, place, radius[place], cases, atoms, target, aim.robust), place)
+            (_condition(planner, merit, place, radius[place], cases, groups, target, aim.robust), place)
         )
     if aim.robust:
         rows.sort(key=lambda row: (0 if aim.snr is None else row[0].dose, -row[0].worst_snr))
@@ -82,7 +82,7 @@ def rank(study: Study, edge: int | str, aim: Aim) -> Ranking:
     return Ranking(
         conditions=tuple(condition for condition, _ in rows[:count]),
         edge=study.edges.labels[index],
-        sites=tuple(groups[int(mask.argmax())].label for mask in (wanted, unwanted)) if aim.separate else (),
+        sites=tuple(groups[int(mask.argmax())].name for mask in (wanted, unwanted)) if aim.separate else (),
         paired=merit.paired,
         scheme=scheme.name,
         target_snr=target,
@@ -129,7 +129,7 @@ def _condition(
     index: tuple[int, ...],
     radius: float,
     cases: Floats,
-    atoms: Floats,
+    groups: list[Group],
     target: float,
     robust: bool,
 ) -> Condition:
@@ -140,6 +140,7 @@ def _condition(
     lost = [max(0.0, float(1 - part.min() / snr[1, 0])) for part in (snr[:, 0], snr[1, 1:5], snr[1, 5:])]
     contrast = None
     if merit.unwanted.any():
+        atoms = np.array([group.atoms(place["thickness"]) for group in groups])
         other = abs(held[OTHER]) / (atoms @ merit.unwanted)
         contrast = float(abs(held[SIGNAL]) / (atoms @ merit.wanted) / other) if other else math.inf
     return Condition(
@@ -148,7 +149,7 @@ def _condition(
         tilt=(place["tilt_x"], place["tilt_y"]),
         position=(place["x"], place["y"]),
         radius_mrad=float(radius),
-        counts=float(held[COUNTS] * merit.counts_per_nm * place["thickness"]),
+        counts=float(held[COUNTS] * merit.counts(place["thickness"])),
         signal=float(held[SIGNAL] / held[COUNTS]),
         asymmetry=float(held[ASYMMETRY] / held[COUNTS]),
         contrast=contrast,
@@ -164,7 +165,7 @@ def _condition(
 def _sites(groups: list[Group], separate: Sequence[str] | None) -> tuple[Floats, Floats]:
     if not separate:
         return np.ones(len(groups)), np.zeros(len(groups))
-    labels = [group.label for group in groups]
+    labels = [group.name for group in groups]
     by_lower = {label.lower(): label for label in labels}
     names = [name if name in labels else by_lower.get(str(name).strip().lower()) for name in separate]
     if len(names) != 2 or None in names or names[0] == names[1]:

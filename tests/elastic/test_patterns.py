@@ -95,7 +95,11 @@ def test_a_hollow_cone_is_a_difference_of_cones():
 
 @pytest.mark.parametrize("probe", [{}, {"probe": PROBE}])
 def test_fast_interpolates_within_its_tolerance(probe):
-    sections = {"reflections": {"list": None, "count": 70, "zone": [1, 1, 0]}, "sample": {"thickness_nm": [9, 16]}, **probe}
+    sections = {
+        "reflections": {"list": None, "count": 70, "zone": [1, 1, 0]},
+        "sample": {"thickness_nm": [9, 16]},
+        **probe,
+    }
     axis = np.linspace(-30, 33, 64)
     fast = mpibloch.run(job({"x": axis, "y": axis}, method={"name": "fast"}, **sections))
     exact = pattern({"x": axis[::12], "y": axis[::12]}, **sections)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpibloch.analysis.losses import Channels
-from mpibloch.analysis.response import Group, edge_groups, unit_moment
+from mpibloch.analysis.response import Group, atoms_of, edge_groups, unit_moment
 from mpibloch.arrays import Floats
 from mpibloch.job.model import Job
 
@@ -69,10 +69,11 @@ def site_responses(
         else:
             t, spin = (l3[index].signal(number, energy, w.ravel()) for w in (np.eye(3), unit_moment(vector)))
             orbit = spin
-        atoms = sum(other.atoms for edge, _, other in groups if edge == index)
-        plain = plain + atoms * t.reshape(-1, len(energy))
+        thickness = l3[index].thickness
+        atoms = atoms_of((other for edge, _, other in groups if edge == index), thickness) / thickness
+        plain = plain + (atoms * t).reshape(-1, len(energy))
         if group.label in responses:
-            responses[group.label].append(atoms * np.reshape([spin, orbit], (2, -1, len(energy))))
+            responses[group.label].append((atoms * [spin, orbit]).reshape(2, -1, len(energy)))
     spin, orbit = np.stack([np.sum(parts, axis=0) for parts in responses.values()], axis=2)
     return SiteResponses(labels, sizes, plain, spin, orbit, strength)
 

@@ -1,0 +1,168 @@
+"""Crystalline layers: identities, and a mismatched stack against sums over single foils."""
+
+import tomllib
+
+import numpy as np
+import pytest
+from small_jobs import IRON, SKEWED, changed
+
+import mpibloch
+from mpibloch.job.reader import read_job
+from mpibloch.signals.base import Settings
+from mpibloch.simulation.calibration import likely_settings
+
+X_RAYS = {
+    "detector": {"kind": "edx", "x": None, "y": None},
+    "edges": [{"element": "Fe", "shell": "K", "model": "atomic"}],
+}
+ELASTIC = {"detector": {"kind": "elastic", "x": [0, 1], "y": 0, "aperture_mrad": 2}, "edges": None}
+# On a zone axis, with beams of other Laue zones that lie above and below those of the zero layer.
+LAUE_ZONES = {
+    "sample": {"normal": None},
+    "beam": {"direction": [0, 0, 1], "g": [1, 0, 0]},
+    "reflections": {"count": None, "s_max": None}
+    | {"list": [[h, k, n] for h in (-1, 0, 1) for k in (-1, 0, 1) for n in (-1, 0, 1)]},
+}
+CONE = {"beam": {"convergence_mrad": 2}}
+PROBE = {
+    "sample": {"normal": None},
+    "beam": {"convergence_mrad": 5, "direction": [0, 0, 1], "g": [1, 0, 0]},
+    "reflections": {"count": 12},
+    "probe": {"x": [0, 1.1], "y": [0.4, 2], "defocus_nm": 3},
+}
+
+
+def values(job, accuracy=0.0):
+    """At the first level of every mean, so that two jobs have the same samples."""
+    simulation = read_job(job).simulation()
+    settings = likely_settings(simulation, 1)
+    settings = Settings(**vars(settings) | {"accuracy": accuracy})
+    points = simulation.experiment.points(np.arange(simulation.point_count))
+    return simulation.layout.split(simulation.evaluate(points, settings))
+
+
+def cut(job, above=3.0, below=2.5):
+    layers = [{"side": "entrance", "thickness_nm": above}, {"side": "exit", "thickness_nm": below}]
+    middle = np.array(job["sample"]["thickness_nm"]) - above - below
+    return changed(job, sample={"thickness_nm": middle.tolist()}, layers=layers)
+
+
+@pytest.mark.parametrize("signal", [{}, X_RAYS, ELASTIC], ids=["eels", "edx", "elastic"])
+@pytest.mark.parametrize("case", [{}, LAUE_ZONES, CONE, PROBE], ids=["slanted", "zones", "cone", "probe"])
+def test_a_foil_cut_in_three_is_the_same_foil(signal, case):
+    job = changed(changed(SKEWED, **case), **signal)
+    whole, parts = values(job), values(cut(job))
+    allowed = 2e-4 if case is PROBE else 1e-6  # the samples of an image depend on the layer's thickness
+    for name in "intensity", "magnetic":
+        assert np.abs((parts[name] - whole[name]) / whole["intensity"]).max() < allowed
+
+
+SUBSTRATE = {
+    "side": "exit",
+    "thickness_nm": 9,
+    "direction": [0, 1, 5],
+    "g": [1, 0, 0],
+    "reflections": {"row": 2},
+    "crystal": {
+        "cell": [2.37, 3.1, 3.3, 90, 90, 90],
+        "sites": [
+            {"element": "Mg", "position": [0.1, 0, 0], "b_iso": 0.3},
+            {"element": "O", "position": [0.42, 0.5, 0.5], "b_iso": 0.3},
+        ],
+        "absorption": 0.05,
+    },
+}
+ROW = changed(IRON, reflections={"count": None, "row": 2}, detector={"x": 0.6, "y": 0.5})
+
+
+def transmitted(layer, k_x, k_y, energy):
+    """The row's steps in Å⁻¹, and each beam's share of the current, by a matrix exponential."""
+    from scipy.linalg import expm
+
+    from mpibloch.constants import wavenumber
+    from mpibloch.crystal.potential import Potential
+
+    potential = Potential(layer.crystal, energy)
+    orders, k = np.arange(-2, 3), wavenumber(energy)
+    steps = orders * 2 * np.pi / 2.37
+    u = (1 + 0.05j) * potential.coefficients(np.subtract.outer(orders, orders)[..., None] * layer.g)
+    k_z = np.sqrt(k**2 + potential.mean - k_x**2 - k_y**2)
+    matrix = (u - np.diag((k_x + steps) ** 2 - k_x**2 + potential.mean)) / (2 * k_z)
+    return steps, expm(1j * matrix * layer.thickness)
+
+
+@pytest.mark.parametrize("side", ["entrance", "exit"])
+def test_a_mismatched_layer_adds_the_intensities_of_its_beams(side):
+
+    job = read_job(changed(ROW, layers=[SUBSTRATE | {"side": side}]))
+    point, film = job.points(np.arange(1))[0], read_job(ROW).simulation()
+    if side == "entrance":
+        steps, matrix = transmitted(job.layers[0], *point[:2], 3e5)
+        shares, shifts = np.abs(matrix[:, 2]) ** 2, np.outer(steps, [1, 0, 0, 0])
+    else:  # from each direction that is a reflection away from the detector's
+        steps, matrix = transmitted(job.layers[0], *point[2:], 3e5 - 708)
+        shares, shifts = np.abs(matrix[2]) ** 2, np.outer(steps, [0, 0, 1, 0])
+    expected = film.evaluate(point + shifts, Settings())[:2, :, 0] @ shares
+    found = job.simulation().evaluate(point[None], Settings())[:2, 0, 0]
+    assert shares[2] < 0.9
+    assert found == pytest.approx(expected, abs=1e-4 * expected[0])
+
+
+def test_a_dead_layer_takes_one_line():
+    dead = {"side": "entrance", "thickness_nm": 4}
+    sites = [site | {"label": "dead"} for site in IRON["crystal"]["sites"]]
+    by_label = changed(
+        IRON,
+        layers=[
+            dead | {"crystal": IRON["crystal"] | {"sites": sites}, "direction": [0, 1, 6], "g": [2, 0, 0]}
+        ],
+        magnetism={"moments": IRON["magnetism"]["moments"] | {"dead": {"spin": 0, "holes": 3.39}}},
+    )
+    short, long = values(changed(IRON, layers=[dead | {"dead": True}])), values(by_label)
+    np.testing.assert_allclose(short["magnetic"], long["magnetic"], rtol=1e-9)
+    assert not short["edges/0/site_magnetic"][0].any() and short["edges/0/site_magnetic"][1].all()
+
+
+def test_sites_give_each_layer_its_share_at_each_thickness():
+    job = changed(
+        ROW, sample={"thickness_nm": [6, 16]}, layers=[{"side": "exit", "thickness_nm": 4, "dead": True}]
+    )
+    found = mpibloch.sites(job)
+    assert found.labels == ("Fe", "Fe (layers.0)")
+    np.testing.assert_allclose(found.shares_by_thickness, [[0.6, 0.8], [0.4, 0.2]])
+    for index, thickness in enumerate([6, 16]):
+        alone = mpibloch.sites(changed(job, sample={"thickness_nm": thickness}))
+        np.testing.assert_allclose(found.weight[:, index], alone.weight[:, 0], rtol=1e-9)
+
+
+def test_the_text_of_a_job_holds_its_layers_whole(tmp_path):
+    path = tmp_path / "MgO.vasp"
+    path.write_text("MgO\n1\n0 2.1 2.1\n2.1 0 2.1\n2.1 2.1 0\nMg O\n1 1\nDirect\n0 0 0\n0.5 0.5 0.5\n")
+    layers = [
+        {"side": "Exit", "thickness_nm": 5, "crystal": {"file": path}, "direction": "1 1 1", "g": [1, -1, 0]},
+        {"side": "entrance", "thickness_nm": 2, "amorphous": {"formula": "Fe₂O₃", "density": 5.2}},
+        {"side": "entrance", "thickness_nm": 1, "dead": True},
+    ]
+    job = read_job(changed(ROW, layers=layers, edges=[{"element": "Mg", "shell": "K"}]))
+    path.unlink()
+    assert read_job(tomllib.loads(job.text)).text == job.text
+    assert job.layer_numbers == [1, 2, None, 0]
+
+
+@pytest.mark.parametrize(
+    ("layer", "message"),
+    [
+        ({"side": "top"}, "layers.0.side"),
+        ({"crystal": IRON["crystal"]}, "layers.0.direction: missing"),
+        ({"direction": [1, 0, 0], "g": [2, 0, 0]}, "layers.0.g: .* along the beam"),
+        ({"direction": [0, 0, 1], "g": [1.5, 0, 0]}, "whole numbers in this layer's g"),
+        ({"amorphous": {"formula": "Fe203", "density": 5}}, "a zero where the letter O"),
+        ({"amorphous": {"formula": "sio2", "density": 2}}, "with its capitals"),
+        ({"amorphous": {"formula": "C", "density": 2000}}, "layers.0.amorphous.density"),
+        ({"amorphous": {"formula": "C", "density": 2}, "dead": True}, "not for an amorphous layer"),
+        ({"amorphous": {"formula": "Pt", "density": 21}, "thickness_nm": 900}, "free paths"),
+    ],
+)
+def test_mistakes_are_named(layer, message):
+    with pytest.raises(mpibloch.InputError, match=message):
+        read_job(changed(ROW, layers=[{"side": "exit", "thickness_nm": 5} | layer]))
