@@ -4,6 +4,7 @@ import numpy as np
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
+from checks cimport require, within
 from dispatch cimport number, source, target, vectorised
 
 cdef double TIE = 1e-9
@@ -50,6 +51,8 @@ def select(const double[:, ::1] g_xn, const double[::1] inverse_strength, const 
            const double[::1] normal, double w_max, Py_ssize_t count):
     """Indices and w of the `count` beams of smallest w ≤ w_max, ties kept, in the order given."""
     cdef Py_ssize_t n = g_xn.shape[1], g, kept = 0
+    require(g_xn.shape[0] == k.shape[0] == normal.shape[0] == 3 and 0 < n == inverse_strength.shape[0] and count > 0,
+            "there must be beams, each with a strength, and vectors must have three components")
     cdef double[:, ::1] work = np.empty((3, n + 1))
     cdef double* w = &work[0, 0]
     indices, ratings = np.empty(n + 1, np.int64), np.empty(n + 1)
@@ -75,6 +78,8 @@ def kinematics(const double[:, ::1] g_xn, const int64_t[::1] chosen, const doubl
                const double[::1] normal, bint on_shell):
     """Rows g (3), k_g (3), 1/√(2p_g), and (K² − |k + g|²)/2p_g of the chosen beams."""
     cdef Py_ssize_t n = chosen.shape[0], g, axis
+    require(g_xn.shape[0] == k.shape[0] == normal.shape[0] == 3 and within(chosen, 0, g_xn.shape[1]),
+            "the chosen beams must be among those given, and vectors must have three components")
     result = np.empty((8, n))
     cdef double[:, ::1] rows = result
     cdef double excitation, p, shift, component
@@ -116,6 +121,7 @@ cdef class Table:
     cdef readonly Py_ssize_t size, capacity
 
     def __init__(self, int bits):
+        require(0 < bits < 40, "a table needs from 1 to 39 bits")
         self.storage = np.full((1 << bits, 2), EMPTY, np.int64)
         cdef int64_t[:, ::1] view = self.storage
         self.slots = <Slot*>&view[0, 0]
@@ -151,6 +157,9 @@ cdef class Table:
     def fill(self, const int64_t[::1] row_codes, const double[::1] row_scales,
              const int64_t[::1] column_codes, const double[::1] column_scales, number[::1, :] matrix):
         """matrix[g, h] = U(g − h) scale_g scale_h. Returns the codes that the table lacks, or None."""
+        require(row_codes.shape[0] == row_scales.shape[0] == matrix.shape[0]
+                and column_codes.shape[0] == column_scales.shape[0] == matrix.shape[1],
+                "each row and column of the matrix needs a code and a scale")
         cdef Py_ssize_t g, h, lacking = 0
         cdef uint64_t slot
         cdef int64_t code

@@ -3,6 +3,7 @@
 import numpy as np
 from libc.math cimport fabs
 
+from checks cimport require
 from dispatch cimport number, source, target, vectorised
 from linear cimport multiply
 
@@ -42,6 +43,7 @@ def strengths(number[:, :, ::1] amplitudes, Py_ssize_t channels, number[::1] own
     cdef Py_ssize_t waves = amplitudes.shape[0], pair = 0, j, k, l, m, s, c, d
     if own_beats.shape[0] != waves * (waves + 1) // 2 or other_beats.shape[0] != n or other_beats.shape[1] != n:
         raise ValueError("the beats do not match the amplitudes")
+    require(0 < channels <= planes and planes % channels == 0 and n > 0, "the planes must be whole sets of channels")
     dtype = float if number is double else complex
     result = np.zeros((2, own_beats.shape[0], planes // channels, channels, channels), dtype)
     cdef number[:, :, :, ::1] apart = result[0], together = result[1]

@@ -82,6 +82,7 @@ cdef class Contraction:
     cdef Room first_f, other_f
 
     def __init__(self, forms, const double[::1] shifts, const double[::1] normal, bint alike):
+        require(len(forms) > 0 and None not in forms and forms[0].planes > 0, "there must be a line with planes")
         self.forms, self.lines, self.planes = list(forms), len(forms), (<Form?>forms[0]).planes
         if shifts.shape[0] != self.lines or normal.shape[0] != 3 or any((<Form?>f).planes != self.planes for f in forms):
             raise ValueError("the lines must have the same planes, and a shift each")

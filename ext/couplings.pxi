@@ -16,6 +16,7 @@ cdef inline void decode(int64_t code, int64_t* indices) noexcept nogil:
 
 def extents(const int64_t[::1] codes, const double[:, ::1] directions):
     """max − min over the beams of direction · indices, for three directions."""
+    require(directions.shape[0] == directions.shape[1] == 3, "there must be three directions of three components")
     cdef double low[3]
     cdef double high[3]
     cdef double value
@@ -35,6 +36,7 @@ def extents(const int64_t[::1] codes, const double[:, ::1] directions):
 
 def places(const int64_t[::1] codes, const int64_t[::1] strides):
     """strides · indices, for each beam."""
+    require(strides.shape[0] == 3, "there must be three strides")
     result = np.empty(codes.shape[0], np.int64)
     cdef int64_t[::1] found = result
     cdef int64_t indices[3]
@@ -67,7 +69,7 @@ cdef vectorised convolve(Py_ssize_t n, const float* table, const int64_t* rows, 
 cdef class Couplings:
     """`tables` holds the real part, and the imaginary part if there is one, in single precision.
 
-    The caller sees to it that every row + column is a place in them. Matrices are [beam, wave] in Fortran order.
+    Every row + column must be a place in them. Matrices are [beam, wave] in Fortran order.
     """
 
     cdef Py_ssize_t beams
@@ -79,7 +81,13 @@ cdef class Couplings:
 
     def __init__(self, const float[:, ::1] tables, const int64_t[::1] rows, const int64_t[::1] columns,
                  const double[::1] scales):
+        require(0 < tables.shape[0] <= 2 and 0 < scales.shape[0] == rows.shape[0] == columns.shape[0],
+                "there must be one table or two, and for each beam a row, a column and a scale")
         cdef Py_ssize_t g
+        cdef int64_t lowest = rows[0], highest = rows[0]
+        for g in range(rows.shape[0]):
+            lowest, highest = min(lowest, rows[g]), max(highest, rows[g])
+        require(within(columns, -lowest, tables.shape[1] - highest), "a row and a column lead outside the tables")
         self.beams, self.parts, self.tables, self.scales = scales.shape[0], tables.shape[0], tables, scales
         self.offsets = np.empty((2, self.beams + ROWS), np.int64)
         self.work = np.zeros((3, self.beams + ROWS, LANES), np.float32)
@@ -126,7 +134,7 @@ cdef class Couplings:
     def times(self, x):
         """H x."""
         given = np.asfortranarray(x, float if self.parts == 1 else complex)
-        if len(given) != self.beams:
+        if given.ndim != 2 or len(given) != self.beams:
             raise ValueError("x must have a row for each beam")
         result = np.zeros_like(given)
         cdef const double[:, ::1] x_view = given.T.view(float)

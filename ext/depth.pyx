@@ -4,6 +4,7 @@ import numpy as np
 from libc.stdint cimport int64_t
 from scipy.linalg.cython_blas cimport dgemm
 
+from checks cimport require, within
 from dispatch cimport doubles, number, source, target, vectorised
 
 cdef enum:
@@ -73,6 +74,11 @@ def spread(const amplitude[:, :, :] amplitudes, const number[::1] frequency_in, 
     """
     cdef Py_ssize_t planes = amplitudes.shape[0], waves = frequency_in.shape[0], l, chunk, start, n, j, plane, row
     cdef bint merged = phase_out is not None, outside = False
+    require(amplitudes.shape[2] == phase_in.shape[0] == waves and amplitudes.shape[1] == frequency_out.shape[0]
+            and not (merged and phase_out.shape[0] != frequency_out.shape[0]),
+            "each wave needs its amplitudes, a frequency and a phase")
+    require(polynomial.shape[0] == TERMS and polynomial.shape[1] == WIDTH and bins > WIDTH,
+            "the polynomial or the grid does not fit the kernel")
     result = np.zeros((1 if merged else frequency_out.shape[0], 2, planes, bins))
     cdef double[:, :, :, ::1] lines = result
     cdef int64_t first[CHUNK]
@@ -144,8 +150,7 @@ def spectrum(const double[:, :, :, :] grid, Py_ssize_t size):
     Each bin is turned by −i more than the last, so that the middle half of the FFT's samples comes first.
     """
     cdef Py_ssize_t t, plane, k
-    if grid.shape[3] > size:
-        raise ValueError("the grid is longer than the transform")
+    require(grid.shape[1] == 2 and grid.shape[3] <= size, "the grid must have two parts, no longer than the transform")
     result = np.zeros((grid.shape[0], grid.shape[2], size), complex)
     cdef double[:, :, ::1] padded = result.view(float)
     cdef double sign
@@ -185,6 +190,10 @@ def gram(const double complex[:, :, ::1] samples, const double[:, ::1] weights, 
     The lengths are multiples of eight, and each weight stands twice.
     """
     cdef Py_ssize_t t, s, c, d
+    require(channels > 0 and samples.shape[1] % channels == 0, "the planes must be whole sets of channels")
+    require(samples.shape[0] == weights.shape[0] == lengths.shape[0]
+            and within(lengths, 0, 1 + min(samples.shape[2], weights.shape[1] // 2)),
+            "each foil needs a length, and samples and weights up to it")
     result = np.empty((samples.shape[0], samples.shape[1] // channels, channels, channels), complex)
     cdef double complex[:, :, :, ::1] r = result
     with nogil:

@@ -2,7 +2,9 @@
 # the loader picks the best that the CPU has. Elsewhere than GCC on x86-64 Linux it is compiled once.
 cdef extern from *:
     """
-    #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+    #if defined(MPIBLOCH_CHECKED)
+    #define MPIBLOCH_CLONES
+    #elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
     #define MPIBLOCH_CLONES __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
     #elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 6
     #define MPIBLOCH_CLONES __attribute__((target_clones("avx512f", "avx2", "default")))

@@ -4,11 +4,11 @@ import numpy as np
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
+from checks cimport require, within
 from dispatch cimport floats, source, target, vectorised
 from linear cimport cholesky, divide, multiply
 
 include "couplings.pxi"
-
 
 
 cdef inline double alarm(double gap, double width) noexcept nogil:
@@ -75,6 +75,8 @@ def emphasis(const double[:, ::1] wavevectors, const double[::1] populations, co
     The largest over the sets, and at least one.
     """
     cdef Py_ssize_t n = wavevectors.shape[1], g, partner, image
+    require(wavevectors.shape[0] == partners.shape[1] == 3 and 0 < n == populations.shape[0]
+            and partners.shape[2] == weights.shape[0], "each beam and each partner needs a wave vector and a weight")
     result = np.ones(n)
     cdef double[::1] largest = result, sums = np.empty(n)
     cdef double mean
@@ -140,7 +142,7 @@ cdef class Dressing:
     cdef const double complex[::1] entrance
     cdef const int64_t[::1] strong
     cdef double width
-    cdef int n, parts, waves
+    cdef int n, parts, strong_count, waves
     cdef object dtype
     cdef double[:, ::1] by_beam
     cdef double[:, :, ::1] by_strong  # H's strong columns, and room for as much again
@@ -148,7 +150,7 @@ cdef class Dressing:
     cdef double[:, ::1] vectors  # [wave, strong beam]
     cdef double[:, ::1] traits  # γ, excitation and importance of the waves
 
-    def __init__(self, Couplings couplings, const double[::1] excitation, const double complex[::1] entrance,
+    def __init__(self, Couplings couplings not None, const double[::1] excitation, const double complex[::1] entrance,
                  double width):
         if not couplings.beams == excitation.shape[0] == entrance.shape[0]:
             raise ValueError("each beam needs an excitation error and an entrance amplitude")
@@ -182,6 +184,8 @@ cdef class Dressing:
     def bethe(self, const int64_t[::1] strong):
         """The Hermitian part of H among the strong beams, with the weak ones' second-order potentials."""
         cdef int size = strong.shape[0], parts = self.parts, n = self.n
+        require(size > 0 and within(strong, 0, n), "the strong beams must be among the beams")
+        self.strong_count, self.waves = size, 0
         self.strong, self.by_strong = strong, np.empty((2, size, parts * n))
         result = np.empty((size, parts * size))
         cdef double[:, ::1] matrix = result
@@ -207,6 +211,8 @@ cdef class Dressing:
         """Dresses the waves whose importance is above `least`. Returns the weak beams' emphasised risks."""
         cdef const double[:, ::1] vectors = eigenvectors.T.view(float)
         cdef int size = gamma.shape[0], parts = self.parts, n = self.n, waves = 0
+        require(0 < size == self.strong_count == vectors.shape[0] and vectors.shape[1] == parts * size
+                and emphasis.shape[0] == n, "the waves must be those of the last `bethe`, and each beam needs an emphasis")
         cdef Py_ssize_t j, s, place
         cdef double[::1] importance = np.zeros(size), excited = np.empty(size)
         cdef double complex overlap
@@ -259,6 +265,8 @@ cdef class Dressing:
         The waves whose importance is above `least` are first dressed to second order. With absorption all
         are, and H is applied once more, since any error in it would pass for absorption.
         """
+        require(self.waves > 0 and (absorption == 0 or self.parts == 2),
+                "the waves must first be dressed, and be complex if there is absorption")
         cdef int waves = self.waves, parts = self.parts, n = self.n, size = self.strong.shape[0], main = 0, info
         cdef Py_ssize_t j, s, g, part, plane = waves * parts * n * sizeof(double)
         result = np.empty((waves, parts * waves))

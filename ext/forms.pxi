@@ -184,6 +184,7 @@ cdef class AxialForm(Form):
         if (table.shape[0] != TABLE_ROWS or table.shape[1] < 2 or table.shape[2] % LANES
                 or not 0 < orders.shape[0] <= table.shape[2] <= MAX_FUNCTIONS):
             raise ValueError("the table does not fit its orders")
+        require(orders[0] >= 0 and (np.diff(orders) >= 0).all(), "the orders must not fall")
         self.table, self.orders, self.kappa = table, orders, kappa
         self.planes = orders.shape[0] + np.count_nonzero(orders)
 

@@ -5,6 +5,7 @@ from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memset
 
+from checks cimport require, within
 from dispatch cimport doubles, number, source, target, vectorised
 
 cdef enum:
@@ -102,6 +103,13 @@ cdef inline double distance_squared(const double[:, ::1] k_in, Py_ssize_t g,
     return (k_out[0, h] - k_in[0, g]) ** 2 + (k_out[1, h] - k_in[1, g]) ** 2 + (k_out[2, h] - k_in[2, g]) ** 2
 
 
+cdef int check_lists(lists, const double[:, ::1] k) except -1:
+    cdef const int64_t[::1] starts = lists[0]
+    return require(k.shape[0] == 3 and 0 < k.shape[1] == starts.shape[0] - 1
+                   and len(lists[1]) == len(lists[2]) == len(lists[3]) and within(starts, 0, len(lists[1]) + 1),
+                   "the lists of diads do not fit their beams")
+
+
 def sorted_quadruples(incoming, outgoing, const double[:, ::1] k_in, const double[:, ::1] k_out,
                       double p_min, bint weigh_by_q, int64_t limit, Py_ssize_t room=0):
     """The quadruples with w > p_min, largest first, from two results of `sorted_diads`.
@@ -113,6 +121,8 @@ def sorted_quadruples(incoming, outgoing, const double[:, ::1] k_in, const doubl
     cdef const double[::1] in_sizes = incoming[1], out_sizes = outgoing[1]
     cdef const double complex[::1] in_values = incoming[2], out_values = outgoing[2]
     cdef const int32_t[::1] in_waves = incoming[3], out_waves = outgoing[3]
+    check_lists(incoming, k_in)
+    check_lists(outgoing, k_out)
     cdef double[::1] w, pair_w
     cdef int32_t[:, ::1] found, pairs  # a quadruple is found as its two diads and its pair
     cdef Py_ssize_t g, h, a, b, i, n, pair
@@ -242,6 +252,13 @@ def octuple_sum(const int64_t[::1] reach, const double complex[::1] values, cons
     """
     cdef Py_ssize_t sets = amplitudes.shape[1], channels = amplitudes.shape[2], columns = sets * channels
     cdef Py_ssize_t outers = 0, block, start, size, t, o, i, s, c, d, first, end, padded
+    cdef Py_ssize_t used = reach[0] if reach.shape[0] else 0
+    cdef bint known = (indices.shape[1] == 3 and reach.shape[0] == values.shape[0] == indices.shape[0] >= used
+                       and within(reach, 0, used + 1))
+    for i in range(used if known else 0):
+        known &= (0 <= indices[i, 0] < gamma_in.shape[0] and 0 <= indices[i, 1] < gamma_out.shape[0]
+                  and 0 <= indices[i, 2] < amplitudes.shape[0])
+    require(known, "each quadruple needs a reach, a value, and the indices of its two waves and its pair")
     half = np.zeros((thickness.shape[0], sets, channels, channels), complex)
     cdef double complex[:, :, :, ::1] matrix = half
     cdef const double complex[:, ::1] exit_in = np.exp(1j * np.outer(thickness, gamma_in))

@@ -8,6 +8,7 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport sgemm
 
+from checks cimport require
 from dispatch cimport bits, floats, single_source, single_target, source, target, vectorised
 
 
@@ -114,6 +115,7 @@ cdef class Sums:
         cdef Py_ssize_t lines = self.contraction.lines, planes = self.contraction.planes, size = self.channels
         cdef Py_ssize_t pair, u, line, t, depth, plane, block, c, d, stride = outgoing.stride, column
         cdef const float[:, :, :, ::1] given = outgoing_samples
+        require(depths > 0, "there must be a depth")
         if (not len(incoming) == len(samples) == slots.shape[0] or given.shape[1] != atoms or given.shape[2] != width
                 or given.shape[3] != stride):
             raise ValueError("the samples do not fit the foils, atoms and rows")

@@ -138,8 +138,9 @@ cdef class Wave(Rows):
         cdef Py_ssize_t n = own.shape[0], count = len(gamma), g, j, u, row
         if diads.shape != (n, count) or len(own_gamma) != n or phases.ndim != 2 or phases.shape[1] != n:
             raise ValueError("the diads, own waves and phases must have the same beams")
+        require(n > 0 and count > 0 and len(phases) > 0, "there must be a beam, a Bloch wave and an atom")
         cdef int given = 1 + (diads.dtype.kind == "c")
-        cdef const double[:, ::1] values = np.ascontiguousarray(diads.T, diads.dtype if given == 2 else float).view(float)
+        cdef const double[:, ::1] values = np.ascontiguousarray(diads.T, complex if given == 2 else float).view(float)
         cdef const double complex[:, ::1] turns = np.ascontiguousarray(phases, complex)
         powers, by_wave = np.zeros(n), np.empty(count)
         cdef double[::1] power = powers, weights = by_wave
