@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -120,10 +119,13 @@ def _within(seconds: float, meter: Meter, work: Callable[[], Settings | object])
             raise Stopped
 
     meter.poll = poll
-    with suppress(Stopped):
+    try:
         found = work()
-        return found if isinstance(found, Settings) else None
-    return None
+    except Stopped:
+        return None
+    finally:
+        meter.poll = lambda: None
+    return found if isinstance(found, Settings) else None
 
 
 def _check_seconds(simulation: Simulation, settings: Settings, pace: _Pace) -> float:

@@ -3,6 +3,7 @@
 import errno
 import os
 import random
+import re
 import signal
 import time
 
@@ -90,14 +91,38 @@ def test_a_signal_stops_cleanly(tmp_path, uninterrupted, number, ranks):
 
 def test_max_time_always_gains_something(tmp_path):
     mpibloch.run(write_job(tmp_path, APERTURES), tmp_path / "whole.h5")
-    done = 0
+    done, patient = 0, "import mpibloch.running.journal as journal; journal.PATIENCE_SECONDS = 1e3"
     for ranks in None, 2:
-        stopped = command(tmp_path, "run", "--max-time", 0.01, ranks=ranks, before=SLOWED.format(0.02))
+        stopped = command(
+            tmp_path, "run", "--max-time", 0.01, ranks=ranks, before=patient + SLOWED.format(0.02)
+        )
         assert "--max-time" in the_message(stopped, 75)
         done, before = tiles_done(tmp_path / "job.h5"), done
         assert done > before
     assert command(tmp_path, "run").returncode == 0
     assert_same_numbers(tmp_path / "whole.h5", tmp_path / "job.h5")
+
+
+# A clock that jumps a second at each call of the self-checks, so that no real time need pass.
+SLOW_CHECKS = """
+import time
+from mpibloch.simulation.simulation import Simulation
+evaluate, clock, calls = Simulation.evaluate, time.monotonic(), []
+def counted(*arguments):
+    values = evaluate(*arguments)
+    calls.append(1)
+    print("called")
+    return values
+Simulation.evaluate, time.monotonic = counted, lambda: clock + len(calls)
+"""
+
+
+def test_self_checks_show_progress_and_keep_to_max_time(tmp_path):
+    write_job(tmp_path, changed(APERTURES, beam={"convergence_mrad": 3}, method={"name": "fast"}))
+    stopped = command(tmp_path, "run", "--max-time", 8.5, before=SLOW_CHECKS)
+    assert "--max-time during the self-checks" in the_message(stopped, 75)
+    assert stopped.stdout.count("called") == 9
+    assert len(re.findall(r"^Self-check \d+: \d+% after [48].0 s$", stopped.stdout, re.MULTILINE)) == 2
 
 
 def test_long_self_checks_resume_too(tmp_path):
