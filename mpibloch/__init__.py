@@ -11,8 +11,10 @@ from mpibloch.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from mpibloch.analysis.emcd import emcd
+    from mpibloch.api.checking import check
     from mpibloch.api.experiment import converge, export, fit, optimize, sites, spectrum
     from mpibloch.api.running import run
+    from mpibloch.api.sweeping import sweep
     from mpibloch.plots import plot
     from mpibloch.results.result import Result, load
     from mpibloch.studies.alchemi import alchemi
@@ -23,6 +25,7 @@ __all__ = [
     "RunError",
     "__version__",
     "alchemi",
+    "check",
     "converge",
     "emcd",
     "export",
@@ -33,11 +36,14 @@ __all__ = [
     "run",
     "sites",
     "spectrum",
+    "sweep",
 ]
 
 # Loaded on first use, so that the command line can limit BLAS's threads before NumPy starts them.
 _HOMES = {
     "run": "mpibloch.api.running",
+    "check": "mpibloch.api.checking",
+    "sweep": "mpibloch.api.sweeping",
     "load": "mpibloch.results.result",
     "alchemi": "mpibloch.studies.alchemi",
     "emcd": "mpibloch.analysis.emcd",

@@ -29,12 +29,13 @@ class Axis:
 
     @property
     def title(self) -> str:
-        return f"{self.name.replace('_', ' ')} ({self.units})"
+        name = self.name.replace("_", " ")
+        return f"{name} ({self.units})" if self.units else name
 
     def text(self, index: int) -> str:
         if self.labels:
             return self.labels[index]
-        return f"{self.name} {round(self.values[index], 9) + 0.0:.4g} {self.units}"
+        return f"{self.name} {round(self.values[index], 9) + 0.0:.4g} {self.units}".rstrip()
 
     def index(self, wanted: float | str) -> int:
         """Of a label, of a label's number from 0, or of the nearest value within the axis."""
@@ -92,7 +93,7 @@ class Dataset:
     data: dict[str, Floats]
     units: dict[str, str]
     job: str  # its TOML text
-    beam_kev: float
+    beam_kev: float | None  # None if it varies
 
     def at(self, place: Place | None) -> "Dataset":
         parts = slices(self.axes, place)
@@ -118,7 +119,7 @@ def named(axes: Sequence[Axis], typed: object) -> Axis:
     """Also as a job spells it: `thickness_nm`, `tilt.x`."""
     name = str(typed).strip().lower().replace("-", "_").replace(".", "_").removesuffix("_nm")
     for axis in axes:
-        if axis.name == name:
+        if name in (axis.name, f"{axis.name}_{axis.units.lower()}"):
             return axis
     raise InputError(f"there is no axis {str(typed)[:40]!r}, only {', '.join(axis.name for axis in axes)}")
 

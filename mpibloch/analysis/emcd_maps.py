@@ -11,6 +11,7 @@ from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
 from mpibloch.formats.hdf5 import axis_names, calibrate, new_hdf5, read_hdf5, read_values, write_axes
 from mpibloch.formats.outputs import check_folder, drafted
+from mpibloch.results.display import summary_html
 from mpibloch.results.result import axes_of
 from mpibloch.version import VERSION
 
@@ -34,6 +35,11 @@ class EmcdMaps:
 
     def __contains__(self, name: str) -> bool:
         return name.lstrip("/") in self._datasets
+
+    def _repr_html_(self) -> str:
+        names = ", ".join(name for name, values in self._datasets.items() if np.ndim(values) > 1)
+        notes = [("note", note) for note in (self.unfinished_note, *self.notes) if note]
+        return summary_html("EMCD maps", axes_of(self), [("maps", names), *notes], self["job"])
 
     def units(self, axis: str) -> str:
         return self._units[axis]

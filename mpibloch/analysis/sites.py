@@ -8,11 +8,12 @@ from mpibloch.analysis.response import atoms_of, edge_groups, unit_moment
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, Dataset, Place, peak, slices
 from mpibloch.job.model import Job
+from mpibloch.results.display import Labelled, Printed
 from mpibloch.results.result import Result, axes_of, edge_units
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class Sites(Printed, Labelled):
     """Arrays end in the result's axes after the edge. Over the sites, the first two add up to the edge's."""
 
     edge: str

@@ -13,12 +13,13 @@ from mpibloch.arrays import Floats
 from mpibloch.axes import Dataset
 from mpibloch.inelastic.edges import Edge
 from mpibloch.job.model import Job
+from mpibloch.results.display import Labelled, Printed
 
 SIGMA_PER_WIDTH = 1 / math.sqrt(8 * math.log(2))
 
 
 @dataclass(frozen=True, eq=False)
-class Spectra:
+class Spectra(Printed, Labelled):
     """Arrays end in the result's axes after the edge, and energy. They are per eV and per atom."""
 
     energy: Floats

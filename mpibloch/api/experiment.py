@@ -14,9 +14,13 @@ from mpibloch.analysis.spectra import Spectra
 from mpibloch.analysis.sum_rules.report import SumRules
 from mpibloch.axes import Place, slices
 from mpibloch.errors import InputError
+from mpibloch.parallel.launch import world
+from mpibloch.parallel.team import Team
 from mpibloch.plots import check_picture_path
 from mpibloch.plots import spectra as spectrum_figures
 from mpibloch.plots import studies as figures
+from mpibloch.results.result import dataset_of
+from mpibloch.results.sweep import Sweep
 from mpibloch.studies.converge import Convergence, find_settings
 from mpibloch.studies.export import Output, exported, one_place
 from mpibloch.studies.fitting.measured import is_pattern, regions_of
@@ -102,6 +106,12 @@ def export(
     comm: Any = None,
 ) -> str:
     """Writes a result as .hspy, .tif, .msa, .csv or .h5, and returns a line that says what the file holds."""
+    if isinstance(source, Sweep):
+        with Team(world() if comm is None else comm) as team:
+            file = team.from_first(lambda: Output.checked(output, overwrite))
+            signals = dataset_of(source, at).only(data)
+            team.from_first(lambda: file.write(signals))
+        return file.contents(signals)
     with studying(source, comm) as study:
         file = study.team.from_first(lambda: Output.checked(output, overwrite))
         signals = exported(study, file, data, at)

@@ -7,7 +7,6 @@ import time
 import unicodedata
 from typing import Any, BinaryIO
 
-import h5py
 import numpy as np
 
 from mpibloch.axes import Axis, Dataset, is_plane
@@ -37,7 +36,9 @@ def write_csv(dataset: Dataset, stream: BinaryIO) -> None:
         raise InputError(
             f"{arrays[0].size:,} rows are past the limit of {CSV_ROWS:,}; choose a part with --at"
         )
-    heads = [axis.name if axis.labels else f"{axis.name} ({axis.units})" for axis in dataset.axes]
+    heads = [
+        axis.name if axis.labels or not axis.units else f"{axis.name} ({axis.units})" for axis in dataset.axes
+    ]
     heads += [f"{name} ({_ascii(dataset.units[name])})" for name in dataset.data]
     cells = [
         [_inert(label) for label in axis.labels] or [f"{value + 0.0:.12g}" for value in axis.values.round(12)]
@@ -49,36 +50,53 @@ def write_csv(dataset: Dataset, stream: BinaryIO) -> None:
         writer.writerow([*place, *map(float, numbers)])
 
 
-def write_hspy(dataset: Dataset, stream: BinaryIO) -> None:
-    """HyperSpy's format, version 3.1. It needs ordered axes, so one that is not is sorted."""
+def hyperspy_parts(dataset: Dataset) -> tuple[str, np.ndarray, list[dict[str, Any]], dict[str, Any]]:
+    """A signal's name, data, axes and metadata. It needs ordered axes, so one that is not is sorted."""
     name, array, axes = _first(dataset)
     is_spectrum = axes[-1].name == "energy"
     is_image = len(axes) > 1 and is_plane(axes[-1].name, axes[-2].name)
+    labels = {axis.name: "; ".join(axis.labels) for axis in axes if axis.labels}
+    nodes = []
+    for index, axis in enumerate(axes):
+        if not (np.all(np.diff(axis.values) > 0) or np.all(np.diff(axis.values) < 0)):
+            if axis.labels:
+                axis = Axis(axis.name, np.arange(float(axis.values.size)), "")
+            else:
+                distinct, kept = np.unique(axis.values, return_index=True)
+                axis, array = Axis(axis.name, distinct, axis.units), array.take(kept, index)
+        node: dict[str, Any] = {"name": "Energy loss" if axis.name == "energy" else axis.name}
+        node.update(units=axis.units, navigate=index < len(axes) - 1 - is_image, is_binned=False)
+        if axis.step or axis.values.size == 1:
+            node.update(_type="UniformDataAxis", size=axis.values.size)
+            node.update(offset=axis.values[0], scale=axis.step or 1.0)
+        else:
+            node.update(_type="DataAxis", axis=axis.values)
+        nodes.append(node)
+    quantity = f"{name} ({dataset.units[name]})"
+    groups: dict[str, Any] = {
+        "metadata/General": {"title": f"{name}, {dataset.fixed_text}".rstrip(", ")},
+        "metadata/Signal": {"signal_type": "EELS" if is_spectrum else "", "quantity": quantity},
+        "original_metadata/mpibloch": {"version": VERSION, "job": dataset.job, **labels},
+    }
+    if dataset.beam_kev:
+        groups["metadata/Acquisition_instrument/TEM"] = {"beam_energy": float(dataset.beam_kev)}
+    return name, array, nodes, groups
+
+
+def write_hspy(dataset: Dataset, stream: BinaryIO) -> None:
+    """HyperSpy's format, version 3.1."""
+    name, array, axes, groups = hyperspy_parts(dataset)
     with new_hdf5(stream) as file:
         file.attrs.update(file_format="HyperSpy", file_format_version="3.1")
         group = file.create_group(f"Experiments/{name.replace('/', '_')}")
-        labels = {axis.name: "; ".join(axis.labels) for axis in axes if axis.labels}
         for index, axis in enumerate(axes):
-            if not (np.all(np.diff(axis.values) > 0) or np.all(np.diff(axis.values) < 0)):
-                if axis.labels:
-                    axis = Axis(axis.name, np.arange(float(axis.values.size)), "")
-                else:
-                    distinct, kept = np.unique(axis.values, return_index=True)
-                    axis, array = Axis(axis.name, distinct, axis.units), array.take(kept, index)
             node = group.create_group(f"axis-{index}")
-            node.attrs.update(name="Energy loss" if axis.name == "energy" else axis.name, units=axis.units)
-            node.attrs.update(navigate=index < len(axes) - 1 - is_image, is_binned=False)
-            if axis.step or axis.values.size == 1:
-                node.attrs.update(_type="UniformDataAxis", size=axis.values.size)
-                node.attrs.update(offset=axis.values[0], scale=axis.step or 1.0)
-            else:
-                node.attrs["_type"], node["axis"] = "DataAxis", axis.values
+            if "axis" in axis:
+                node["axis"] = axis.pop("axis")
+            node.attrs.update(axis)
         group["data"] = array
-        _group(group, "metadata/General", title=f"{name}, {dataset.fixed_text}".rstrip(", "))
-        quantity = f"{name} ({dataset.units[name]})"
-        _group(group, "metadata/Signal", signal_type="EELS" if is_spectrum else "", quantity=quantity)
-        _group(group, "metadata/Acquisition_instrument/TEM", beam_energy=float(dataset.beam_kev))
-        _group(group, "original_metadata/mpibloch", version=VERSION, job=dataset.job, **labels)
+        for path, attributes in groups.items():
+            group.create_group(path).attrs.update(attributes)
 
 
 def write_tiff(dataset: Dataset, stream: BinaryIO) -> None:
@@ -156,7 +174,7 @@ def write_msa(dataset: Dataset, stream: BinaryIO) -> None:
         *([("SIGNALTYPE", "ELS")] if is_spectrum else []),
         ("XLABEL", "Energy loss" if is_spectrum else axis.name),
         ("YLABEL", _ascii(name)[:64]),
-        ("BEAMKV   -kV", float(dataset.beam_kev)),
+        *([("BEAMKV   -kV", float(dataset.beam_kev))] if dataset.beam_kev else []),
         *(("COMMENT", title[start : start + 64]) for start in range(64, len(title), 64)),
         ("SPECTRUM", "Spectral Data Starts Here"),
     ]
@@ -170,10 +188,6 @@ def _first(dataset: Dataset) -> tuple[str, np.ndarray, list[Axis]]:
     name, array = next(iter(dataset.data.items()))
     axes = dataset.varying or [dataset.axes[-1]]
     return name, array.reshape([axis.values.size for axis in axes]), axes
-
-
-def _group(parent: h5py.Group, path: str, **attributes: object) -> None:
-    parent.create_group(path).attrs.update(attributes)
 
 
 def _ascii(text: str) -> str:

@@ -13,6 +13,8 @@ from mpibloch.errors import InputError
 from mpibloch.formats.text import read_text
 from mpibloch.job.section import plain_key, shown
 
+Overrides = Mapping[str, Any] | Sequence[str | tuple[str, Any]]  # values by their keys, or KEY=VALUE
+
 # An override replaces the job's other way of saying the same thing.
 _BY_WEIGHT = ("count", "w_max", "s_max", "max_index", "zone")
 _RIVALS = {
@@ -68,14 +70,29 @@ def _syntax_hint(text: str, error: Exception) -> str:
     return (f"\n  {line}" if line.isprintable() else "") + (f"\n  Hint: {hints[0]}." if hints else "")
 
 
-def overridden(content: Mapping[str, Any], overrides: Sequence[str]) -> Mapping[str, Any]:
+def override_list(overrides: Overrides) -> list[str | tuple[str, Any]]:
+    items = list(overrides.items()) if isinstance(overrides, Mapping) else overrides
+    items = [items] if isinstance(items, str) else items
+    if not isinstance(items, Sequence) or not all(
+        isinstance(item, str) or (isinstance(item, tuple) and len(item) == 2 and isinstance(item[0], str))
+        for item in items
+    ):
+        raise InputError(f'overrides: expected such as {{"beam.energy_kev": 200}}, not {shown(overrides)}')
+    return list(items)
+
+
+def overridden(content: Mapping[str, Any], overrides: Overrides) -> Mapping[str, Any]:
     """A copy of the job with each KEY=VALUE set. The caller's mapping is left as it is."""
-    for override in overrides:
-        key, equals, typed = override.partition("=")
+    for override in override_list(overrides):
+        if isinstance(override, str):
+            key, _, typed = override.partition("=")
+            value = _typed_value(typed.strip()) if typed.strip() else None
+        else:
+            key, value = override
         parts = [part.strip().strip("\"'") for part in re.sub(r"\[(\d+)\]", r".\1", key).split(".")]
-        if not equals or not all(parts) or not typed.strip() or len(parts) > 8:
+        if value is None or not all(parts) or len(parts) > 8:
             raise InputError(f"--set {shown(override)}: expected KEY=VALUE, such as beam.energy_kev=200")
-        content = _with_value(content, parts, 0, _typed_value(typed.strip()))
+        content = _with_value(content, parts, 0, value)
     return content
 
 

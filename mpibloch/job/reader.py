@@ -1,7 +1,7 @@
 """From a job file or a mapping to a validated Job."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from mpibloch.job.crystal_keys import read_crystal, turned_by_symmetry
 from mpibloch.job.edge_keys import read_edges
 from mpibloch.job.geometry_keys import read_beam, read_detector, read_reflections, read_sample
 from mpibloch.job.layer_keys import all_sites, read_layers, with_turned_sites
-from mpibloch.job.loading import load, overridden
+from mpibloch.job.loading import Overrides, load, overridden
 from mpibloch.job.magnetic_order import warn_of_idle_keys
 from mpibloch.job.magnetism_keys import read_magnetism
 from mpibloch.job.method_keys import read_method, read_model
@@ -23,8 +23,8 @@ from mpibloch.job.spread_keys import check_spreads
 from mpibloch.job.structure_keys import is_atoms
 
 
-def read_job(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()) -> Job:
-    """Raises one InputError that lists every mistake. `overrides` are the KEY=VALUE strings of `--set`."""
+def read_job(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides = ()) -> Job:
+    """Raises one InputError that lists every mistake. `overrides` are those of `--set`."""
     if isinstance(source, Mapping):
         return _job(overridden(source, overrides), Path(), "the job")
     if not isinstance(source, str | os.PathLike):

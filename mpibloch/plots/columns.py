@@ -10,13 +10,13 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, named
 from mpibloch.errors import InputError
-from mpibloch.job.description import indices_text
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
-from mpibloch.plots.panels import bragg_spots
+from mpibloch.plots.panels import bragg_spots, orientation_text, short_indices
 from mpibloch.plots.style import COLOURS, Scale, power_text
 from mpibloch.plots.views import QUANTITIES, Quantity, Source, View, choose_view, quantities
 from mpibloch.results.result import axes_of
+from mpibloch.results.sweep import Sweep
 from mpibloch.results.units import joint_units
 
 _USUAL_COLUMNS = 6
@@ -62,8 +62,8 @@ def arrange(
     for name in choice.show:
         if name not in QUANTITIES:
             raise InputError(f"--show {name}: choose among {', '.join(QUANTITIES)}")
-    jobs = [read_job(source.job) for source in sources]
-    facts = [_facts(job, source.job) for job, source in zip(jobs, sources, strict=True)]
+    jobs = [[read_job(part.job) for part in _parts(source)] for source in sources]
+    facts = [_common_facts(its_jobs, source) for its_jobs, source in zip(jobs, sources, strict=True)]
     shared = [fact for fact in facts[0] if all(fact in others for others in facts)]
     columns: list[Column] = []
     notes = []
@@ -84,7 +84,18 @@ def arrange(
     return columns, [_joined(*shared), *dict.fromkeys(notes)]
 
 
-def _columns(source: Source, job: Job, choice: Choice, room: int) -> tuple[list[Column], str, int]:
+def _parts(source: Source) -> Sequence[Source]:
+    return source.results if isinstance(source, Sweep) else [source]
+
+
+def _common_facts(jobs: list[Job], source: Source) -> list[str]:
+    first, *others = (_facts(job, part.job) for job, part in zip(jobs, _parts(source), strict=True))
+    return [fact for fact in first if all(fact in facts for facts in others)]
+
+
+def _columns(source: Source, jobs: list[Job], choice: Choice, room: int) -> tuple[list[Column], str, int]:
+    """`jobs` has one for each value of a sweep, and otherwise one."""
+    job, swept = jobs[0], source.axis_names[1] if isinstance(source, Sweep) else ""
     sites = {i: edge.sites for i, edge in enumerate(job.edges) if edge.sites}
     names = [f"{name} ({', '.join(sites[i])})" if i in sites else name for i, name in enumerate(source.edges)]
     names = [f"{name} [{i}]" if names.count(name) > 1 else name for i, name in enumerate(names)]
@@ -97,11 +108,14 @@ def _columns(source: Source, job: Job, choice: Choice, room: int) -> tuple[list[
         groups = [([edge], [indices]) for edge in edges for indices in slices]
     else:
         groups = [([edge], slices) for edge in edges] if axes else [(edges, slices)]
-    spots: dict[tuple[int, int], list[tuple[str, Floats]]] = {}
+    spots: dict[tuple[int, ...], list[tuple[str, Floats]]] = {}
     columns = []
     for members, parts in groups:
         edge_name = names[members[0]] if axes else ""
-        column = Column([edge_name] if axes else [], edge_name, axes, {}, float(source["axes/mrad_per_g"]))
+        numbers = [part[swept] for part in parts] if swept in parts[0] else list(range(len(jobs)))
+        scales = np.ravel(source["axes/mrad_per_g"])[numbers]
+        mrad_per_g = float(scales[0]) if np.allclose(scales, scales[0], rtol=1e-3) else np.nan
+        column = Column([edge_name] if axes else [], edge_name, axes, {}, mrad_per_g)
         for key, quantity in found.items():
             if panel := _panel(quantity, view, {edge: names[edge] for edge in members}, parts):
                 column.panels[key] = panel
@@ -109,7 +123,8 @@ def _columns(source: Source, job: Job, choice: Choice, room: int) -> tuple[list[
             column.heading += view.caption(parts[0], True).split(", ")
         if view.drawn == ("x", "y"):
             tilt = parts[0]["tilt_x"], parts[0]["tilt_y"]
-            column.spots = spots[tilt] = spots.get(tilt) or bragg_spots(job, *tilt)
+            which = numbers[0], *tilt
+            column.spots = spots[which] = spots.get(which) or bragg_spots(jobs[numbers[0]], *tilt)
         if column.panels:
             columns.append(column)
     if not columns:
@@ -191,8 +206,8 @@ def _facts(job: Job, keys: Mapping[str, Any]) -> list[str]:
     beam, detector, method = keys["beam"], keys["detector"], keys["method"]
     facts = [
         f"{job.beam.energy / 1e3:g} keV",
-        f"along {indices_text(job.beam.direction, '[]', 3)}",
-        f"g = {indices_text(job.beam.g)}",
+        orientation_text(job),
+        f"g = {short_indices(job.beam.g, '()')}",
     ]
     for name, table in ("convergence", beam), ("aperture", detector):
         if angles := table.get(f"{name}_mrad"):

@@ -28,21 +28,25 @@ MAX_COLUMNS = 24
 
 def plot(
     results: Source | Sequence[Source],
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | None = None,
     *,
     names: Sequence[str] | None = None,
     edges: Sequence[str | int] = (),
     axes: Sequence[str] = (),
     at: Mapping[str, float | Sequence[float]] | None = None,
     show: Sequence[str] = (),
-) -> None:
+) -> Any:
     """Draws results, or the maps of `emcd`, side by side into a .png, .pdf or .svg file.
 
+    Without a path, it returns the matplotlib Figure.
     `edges` picks edges by name or number, `axes` the one or two axes to draw along, `at` the values of the
     others, and `show` the quantities. Each defaults to what suits the result.
     """
-    check_picture_path(path)
+    if path is not None:
+        check_picture_path(path)
     sources = list(results) if isinstance(results, Sequence) else [results]
+    if not all(isinstance(source, Source) for source in sources):
+        raise InputError("plot takes results, as run, sweep and load give them, or the maps of emcd")
     names = names or [
         f"result {number + 1}" if sources[1:] else "the result" for number in range(len(sources))
     ]
@@ -66,6 +70,7 @@ def plot(
         figure.suptitle("\n".join(_wrapped(line, int(12 * width)) for line in title))
         for key, row in zip(rows, figure.subplots(len(rows), len(columns), squeeze=False), strict=True):
             _draw_row(figure, row, columns, key)
+    return figure if path is None else None
 
 
 def _draw_row(figure: Any, row: Any, columns: list[Column], key: str) -> None:

@@ -30,10 +30,11 @@ def draw_map(axes: Any, across: Axis, up: Axis, values: Floats, colours: dict[st
 
 
 def other_unit(axes: Any, axis: Axis, mrad_per_g: float, side: str) -> None:
-    """mrad on the "top" or "right" side of an axis in g, and the reverse."""
-    if axis.units not in ("g", "mrad"):
+    """mrad on the "top" or "right" side of an axis in g, or g for mrad. `mrad_per_g` is NaN if it varies."""
+    others = {"g": (mrad_per_g, "mrad"), "mrad": (1 / mrad_per_g, "g"), "deg": (1e3 * np.pi / 180, "mrad")}
+    factor, units = others.get(axis.units, (np.nan, ""))
+    if np.isnan(factor):
         return
-    factor, units = (mrad_per_g, "mrad") if axis.units == "g" else (1 / mrad_per_g, "g")
     functions = (lambda value: value * factor, lambda value: value / factor)
     if side == "top":
         axes.secondary_xaxis(side, functions=functions).set_xlabel(replace(axis, units=units).title)
@@ -71,6 +72,19 @@ def label_spots(axes: Any, spots: list[tuple[str, Floats]], on_dark: bool = True
                 fontsize=7.5, color=ink, path_effects=[withStroke(linewidth=1.5, foreground=halo)],
                 parse_math=True,
             )  # fmt: skip
+
+
+def orientation_text(job: Job) -> str:
+    """Such as "8° from [001]"."""
+    zone, angle = ElasticPattern(job).nearest_zone()
+    degrees, name = round(float(np.degrees(angle)), 2 if angle < 0.02 else 1), short_indices(zone, "[]")
+    return f"{degrees:g}° from {name}" if degrees else f"along {name}"
+
+
+def short_indices(indices: Floats, brackets: str) -> str:
+    """Without spaces where that cannot be misread."""
+    words = [f"{round(index, 3) + 0.0:g}".replace("-", "−") for index in indices]
+    return brackets[0] + (" " if max(map(len, words)) > 1 else "").join(words) + brackets[1]
 
 
 def miller_text(hkl: Floats) -> str:

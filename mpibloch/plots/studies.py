@@ -44,12 +44,13 @@ def draw_sites(sites: Sites, job: Job, path: File) -> None:
             mean = np.einsum("st,st...->t...", sites.shares_by_thickness, sites.weight)
             columns |= {f"response to M along {a}": sites.response[:, i] / mean for i, a in enumerate("xyz")}
     rows = len(labels) if len(drawn) == 2 else 1
-    with picture(path, 2.7 * len(columns), 2.6 * rows + 1.2, 110) as figure:
-        figure.suptitle(f"{sites.edge}, {where}")
+    with picture(path, 2.7 * len(columns), 2.6 * rows + 1.6, 110) as figure:
+        figure.suptitle(f"{sites.edge}, {_setting(job)}, {where}")
         grid = figure.subplots(rows, len(columns), squeeze=False, sharex=True, sharey=len(drawn) == 2)
         for number, ((name, values), column) in enumerate(zip(columns.items(), grid.T, strict=True)):
             if len(drawn) == 1:
                 draw_curves(column[0], axes[drawn[0]], dict(zip(labels, values[here], strict=True)), name)
+                panels.other_unit(column[0], axes[drawn[0]], in_mrad(job, "g"), "top")
                 continue
             alike = [v[here] for v in [*columns.values()][2:]] if number >= 2 else [values[here]]
             colours = colour_scale("signed" if number else "linear", alike)
@@ -57,6 +58,9 @@ def draw_sites(sites: Sites, job: Job, path: File) -> None:
                 image = _map(panel, axes[drawn[1]], axes[drawn[0]], plane, colours)
                 panel.set_title(label)
                 panel.label_outer()
+            panels.other_unit(column[0], axes[drawn[1]], in_mrad(job, "g"), "top")
+            for panel in column if number == len(columns) - 1 else ():
+                panels.other_unit(panel, axes[drawn[0]], in_mrad(job, "g"), "right")
             if names[drawn[0]] == "y":
                 tilt = [axes[i].values[place[i]][0] for i in map(names.index, ("tilt_x", "tilt_y"))]
                 for panel in column:
@@ -84,16 +88,20 @@ def draw_ranking(ranking: Ranking, path: File) -> None:
     views += [(f"{name} / intensity", values, colours) for name, values in zip(names, relative, strict=True)]
     thickness = Axis("thickness", job.sample.thickness / 10, "nm")
     has_profile = thickness.values.size > 1
-    with picture(path, 3.3 * (len(views) + has_profile), 4.2, 130) as figure:
+    with picture(path, 3.3 * (len(views) + has_profile), 4.5, 130) as figure:
         tilt = "tilt ({:.4g}, {:.4g}) ".format(*best.tilt) + job.beam.tilt.unit
         figure.suptitle(
-            f"{ranking.edge}, {ranking._title}\nSNR {best.snr:.3g} at {best.thickness_nm:.4g} nm, {tilt}, "
+            f"{ranking.edge}, {_setting(job)}, {ranking._title}\n"
+            f"SNR {best.snr:.3g} at {best.thickness_nm:.4g} nm, {tilt}, "
             f"radius {best.radius_mrad:.3g} mrad"
         )
         row = figure.subplots(1, len(views) + has_profile)
         radius = best.radius_mrad / in_mrad(job, plane.unit)
         for number, (panel, (name, values, colours)) in enumerate(zip(row, views, strict=False)):
             image = _map(panel, x, y, values, colours)
+            panels.other_unit(panel, x, in_mrad(job, "g"), "top")
+            if number == len(views) - 1:
+                panels.other_unit(panel, y, in_mrad(job, "g"), "right")
             panels.label_spots(panel, _spots(job, best.tilt), on_dark=not number or not ranking.paired)
             for centre in best.apertures:
                 panel.add_patch(
@@ -134,6 +142,10 @@ def draw_curves(panel: Any, axis: Axis, curves: dict[str, Floats], name: str) ->
         panel.legend()
     panel.axhline(0, color=COLOURS[-1], lw=0.5, zorder=0)
     panel.set(xlabel=f"{axis.name.replace('_', ' ')} ({axis.units})", ylabel=name)
+
+
+def _setting(job: Job) -> str:
+    return f"{job.beam.energy / 1e3:g} keV, {panels.orientation_text(job)}"
 
 
 def _map(panel: Any, across: Axis, up: Axis, values: Floats, colours: dict[str, Any]) -> Any:

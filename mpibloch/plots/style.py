@@ -51,18 +51,28 @@ def check_picture_path(path: str | os.PathLike[str]) -> None:
 
 
 @contextmanager
-def picture(path: str | os.PathLike[str], width: float, height: float, dpi: int = 150) -> Iterator[Any]:
-    """A matplotlib Figure of this size in inches, saved on leaving. The user's matplotlibrc has no say."""
-    check_picture_path(path)
-    import matplotlib.style
-    from matplotlib.figure import Figure
+def picture(
+    path: str | os.PathLike[str] | None, width: float, height: float, dpi: int = 150
+) -> Iterator[Any]:
+    """A matplotlib Figure of this size in inches, saved on leaving if there is a path.
 
-    suffix = Path(path).suffix.lower()
+    The user's matplotlibrc has no say.
+    """
+    if path is not None:
+        check_picture_path(path)
+    import matplotlib.style
+
+    from mpibloch.plots.figure import StyledFigure
+
     cycle = {"axes.prop_cycle": f"cycler(color={list(COLOURS)})"}
     with matplotlib.style.context(["default", _LOOK | cycle]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(width, height), layout="compressed")
+        figure = StyledFigure(figsize=(width, height), layout="compressed")
+        figure.look = _LOOK
         yield figure
+        if path is None:
+            return
+        suffix = Path(path).suffix.lower()
         with drafted(Path(path)) as stream:
             metadata = {_FORMATS[suffix][0]: _MARK}
             figure.savefig(stream, format=suffix[1:], dpi=dpi, metadata=metadata, bbox_inches="tight")

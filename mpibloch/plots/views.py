@@ -122,7 +122,10 @@ def choose_view(
     for name in drawn:
         if sizes[name] == 1:
             raise InputError(f"--axes {name}: the result has only {_value_text(axes[name], 0)}")
-    drawn = tuple(drawn) or _best_axes({name: size for name, size in sizes.items() if name not in chosen})
+        if axes[name].labels:
+            raise InputError(f"--axes {name}: its values are no numbers; they are drawn side by side")
+    free = {name: size for name, size in sizes.items() if name not in chosen and not axes[name].labels}
+    drawn = tuple(drawn) or _best_axes(free)
     room = max(1, (room if len(drawn) == 2 else 6) // math.prod(map(len, chosen.values())))
     for name in sorted([name for name in sizes if name not in (*drawn, *chosen)], key=sizes.__getitem__):
         chosen[name] = _spread(axes[name], room)
@@ -145,7 +148,8 @@ def _best_axes(sizes: dict[str, int]) -> tuple[str, ...]:
 
 
 def _value_text(axis: Axis, index: int) -> str:
-    return f"{axis.name.replace('_', ' ')} = {round(axis.values[index], 10) + 0.0:.4g} {axis.units}"
+    number = f"{round(axis.values[index], 10) + 0.0:.4g} {axis.units}".rstrip().replace(" deg", "°")
+    return f"{axis.name.replace('_', ' ')} = {axis.labels[index] if axis.labels else number}"
 
 
 def _spread(axis: Axis, count: int) -> list[int]:

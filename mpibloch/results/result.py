@@ -18,6 +18,7 @@ from mpibloch.axes import Axis, Dataset, Place, slices
 from mpibloch.errors import InputError
 from mpibloch.formats.hdf5 import axis_names, read_hdf5, read_values
 from mpibloch.job.model import Job
+from mpibloch.results.display import Labelled, summary_html
 from mpibloch.results.units import joint_units
 
 FORMAT_VERSION = 1
@@ -43,7 +44,7 @@ def opened(source: Path | bytes, is_input: bool = True) -> Iterator[h5py.File]:
 
 
 @dataclass(frozen=True)
-class _Content:
+class Content:
     datasets: dict[str, Any]
     units: dict[str, str]
     attributes: dict[str, Any]
@@ -54,7 +55,7 @@ def _axis(name: str) -> property:
     return property(lambda result: np.asarray(result[f"axes/{name}"]), doc=f"The values of the axis {name}.")
 
 
-class Result:
+class Result(Labelled):
     """A computed job. Arrays lie along `axis_names`, and are NaN where not yet computed."""
 
     thickness, tilt_y, tilt_x, y, x = map(_axis, ("thickness", "tilt_y", "tilt_x", "y", "x"))
@@ -63,7 +64,7 @@ class Result:
         self._source = source
 
     @cached_property
-    def _content(self) -> _Content:
+    def _content(self) -> Content:
         datasets, units = {}, {}
 
         def read(name: str, item: h5py.HLObject) -> None:
@@ -76,7 +77,7 @@ class Result:
             names = axis_names(file["intensity"])
             if tuple(len(datasets[f"axes/{name}"]) for name in names) != datasets["intensity"].shape:
                 raise ValueError("its axes do not fit its values")
-        return _Content(datasets, units, attributes, names)
+        return Content(datasets, units, attributes, names)
 
     def __getitem__(self, name: str) -> Any:
         """Any dataset of the file, by its path."""
@@ -94,6 +95,27 @@ class Result:
     def __repr__(self) -> str:
         state = "" if self.complete else ", unfinished"
         return f"<Result of {', '.join(self.edges)}, shape {self.intensity.shape}{state}>"
+
+    def _repr_html_(self) -> str:
+        intensity = self.intensity[np.isfinite(self.intensity)]
+        rows = []
+        if intensity.any():
+            rows = [
+                ("intensity", f"{intensity.min():.3g} to {intensity.max():.3g} {self.units('intensity')}")
+            ]
+            lit = self.intensity > 0
+            if share := np.abs(self.magnetic[lit] / self.intensity[lit]).max(initial=0).round(9):
+                rows.append(("magnetic", f"up to {share:.2%} of the intensity"))
+        if "errors/rms" in self:
+            rows.append(("self-check", f"{self['errors/rms']:.2%} rms"))
+        title = ", ".join(filter(None, ["Result", unfinished_note(self)]))
+        return summary_html(title, axes_of(self), rows, self._content.datasets.get("job", ""))
+
+    def _labelled_at(self, place: Place | None) -> Dataset:
+        axes, data = axes_of(self), {name: self[name] for name in QUANTITIES}
+        edges = dict(zip(self.axis_names, slices(axes, place), strict=True))["edge"]
+        units = dict.fromkeys(data, joint_units(edge_units(self)[edges]))
+        return Dataset(axes, data, units, self["job"], self.job["beam"]["energy_kev"]).at(place)
 
     def units(self, name: str) -> str:
         """Of "intensity", of an axis such as "x", or of any dataset."""
@@ -138,8 +160,12 @@ class Result:
 
 def axes_of(source: Any) -> tuple[Axis, ...]:
     """Of a `Result`, or of the maps that `emcd` makes from one."""
+
+    def labels(path: str) -> tuple[str, ...]:
+        return tuple(source[path]) if path in source else ()
+
     return tuple(
-        Axis(name, source[f"axes/{name}"], source.units(name), source.edges if name == "edge" else ())
+        Axis(name, source[f"axes/{name}"], source.units(name), labels(f"axes/{name}_names"))
         for name in source.axis_names
     )
 
@@ -151,10 +177,7 @@ def edge_units(result: Result) -> list[str]:
 
 
 def dataset_of(result: Result, place: Place | None = None) -> Dataset:
-    axes, data = axes_of(result), {name: result[name] for name in QUANTITIES}
-    edges = dict(zip(result.axis_names, slices(axes, place), strict=True))["edge"]
-    units = dict.fromkeys(data, joint_units(edge_units(result)[edges]))
-    return Dataset(axes, data, units, result["job"], result.job["beam"]["energy_kev"]).at(place)
+    return result._labelled_at(place)
 
 
 def job_of(result: Result) -> Job:
@@ -186,7 +209,7 @@ class _Deferred(Result):
         self._path, self._found = path, _stamp(path)
 
     @cached_property
-    def _content(self) -> _Content:
+    def _content(self) -> Content:
         content = Result(self._path)._content
         if _stamp(self._path) != self._found:
             raise InputError(f"{self._path}: the file was replaced before this result was read from it")

@@ -33,6 +33,11 @@ def _on_terminal() -> bool:
     return False
 
 
+def is_interactive() -> bool:
+    """On a terminal, or in Jupyter."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and _on_terminal())
+
+
 class Progress:
     def __init__(self, shown: bool) -> None:
         self._shown = shown
@@ -73,3 +78,26 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+class Bar(Progress):
+    """For a call from Python: one line on stderr, which also works in Jupyter and is wiped at the end."""
+
+    def __init__(self, title: str) -> None:
+        from tqdm import tqdm
+
+        super().__init__(False)
+        shape = "{desc} {percentage:3.0f}% |{bar}| {elapsed} gone, {remaining} left"
+        self._title, self._next_check = title, 0.5
+        self._bar = tqdm(desc=title, total=1, bar_format=shape, ncols=78, smoothing=0, leave=False)
+
+    def checking(self, stage: int, fraction: float, seconds: float) -> None:
+        if seconds > self._next_check:
+            self._next_check = seconds + 0.5
+            self._bar.set_description_str(f"{self._title}, self-check {stage} at {fraction:.0%};")
+
+    def start(self, done: int, total: int) -> None:
+        super().start(done, total)
+        self._bar.set_description_str(self._title, refresh=False)
+        self._bar.reset(total)
+        self._bar.n = self._bar.initial = done

@@ -21,7 +21,7 @@ from mpibloch.running.journal import Journal
 from mpibloch.running.lifecycle import Earlier, complete, create, take_up
 from mpibloch.running.lock import Lock
 from mpibloch.running.loop import HELD_BYTES, Leader, Loop, Outcome, Timing
-from mpibloch.running.progress import Progress, duration_text
+from mpibloch.running.progress import Bar, Progress, duration_text
 from mpibloch.running.resources import check_memory, check_room
 from mpibloch.running.schema import Plan, file_bytes
 from mpibloch.running.store import Store
@@ -41,6 +41,7 @@ class Options:
     stop: StopRequest = field(default_factory=StopRequest)
     calibrate: Callable[[Simulation, Mapper], Calibration] = calibrate
     writer: str | None = None  # one of WRITERS; by default that of the environment, else the first
+    bar: str | None = None  # the title of a bar that is shown in the place of all messages
 
 
 def run_job(team: Team, read: Callable[[], Job], output: Path | None, options: Options) -> bytes | None:
@@ -56,6 +57,9 @@ class Run:
         self._team, self._options, self._output = team, options, output
         self._began = time.perf_counter()
         self._progress = Progress(options.verbose and team.rank == 0)
+        if options.bar and team.rank == 0:
+            self._progress = Bar(options.bar)
+        cleanup.callback(self._progress.close)
         self._collective = team.from_first(lambda: _writer(options) == "collective")
         self._simulation = team.together(team.from_first(read).simulation)
         self._rows = self._simulation.layout.rows

@@ -12,6 +12,7 @@ from mpibloch.arrays import Floats
 from mpibloch.methods.base import Choice
 from mpibloch.methods.fast.calibration import first_accuracy
 from mpibloch.methods.table import METHODS, WHOLE
+from mpibloch.results.display import Printed
 from mpibloch.simulation.calibration import FEW_BEAMS, calibrate, signals_at
 from mpibloch.simulation.pattern_checks import pattern_errors, pattern_spots
 from mpibloch.simulation.simulation import Simulation
@@ -25,7 +26,7 @@ MAX_POSITIONS = 1000
 
 
 @dataclass(frozen=True)
-class Convergence:
+class Convergence(Printed):
     met: bool
     settings: dict[str, float]  # by the job's keys, such as "reflections.count"
     error: float  # with these settings

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from mpibloch.arrays import Floats
 from mpibloch.job.model import Job
+from mpibloch.results.display import Printed
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Condition:
 
 
 @dataclass(frozen=True, eq=False)
-class Ranking:
+class Ranking(Printed):
     conditions: tuple[Condition, ...]  # the best first
     edge: str
     sites: tuple[str, ...]  # the two to separate, or none

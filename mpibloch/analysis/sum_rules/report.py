@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from mpibloch.analysis.uncertainty import with_error
 from mpibloch.arrays import Floats
+from mpibloch.results.display import Printed
 
 NO_NOISE = 1e-7  # a smaller error is rounding
 
@@ -19,7 +20,7 @@ class SiteMoment:
 
 
 @dataclass(frozen=True, eq=False)
-class SumRules:
+class SumRules(Printed):
     ml_ms: float  # the spin moment holds the magnetic dipole term, 7⟨T_z⟩
     error: float  # one standard deviation
     budget: dict[str, float]  # what each source adds to it, in quadrature

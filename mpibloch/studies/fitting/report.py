@@ -6,10 +6,11 @@ import numpy as np
 
 from mpibloch.analysis.uncertainty import with_error
 from mpibloch.arrays import Floats
+from mpibloch.results.display import Printed
 
 
 @dataclass(frozen=True, eq=False)
-class PatternFit:
+class PatternFit(Printed):
     """`errors` holds a standard deviation under the name of each number."""
 
     thickness_nm: float
