@@ -111,6 +111,15 @@ cdef vectorised add_multiple(Py_ssize_t n, source values, double factor, target 
         sums[i] += factor * values[i]
 
 
+cdef inline double distance(Py_ssize_t n, source values, source others) noexcept nogil:
+    """Squared."""
+    cdef Py_ssize_t i
+    cdef double total = 0
+    for i in range(n):
+        total += (values[i] - others[i]) ** 2
+    return total
+
+
 cdef inline void make_hermitian(double* matrix, Py_ssize_t size, int parts, Py_ssize_t trusted) noexcept nogil:
     """The mean of the matrix and its adjoint; but the first `trusted` columns prevail over the others."""
     cdef Py_ssize_t i, j, part, lower, upper
@@ -123,6 +132,9 @@ cdef inline void make_hermitian(double* matrix, Py_ssize_t size, int parts, Py_s
                 matrix[lower] = share * matrix[lower] + (1 - share) * sign * matrix[upper]
                 matrix[upper] = sign * matrix[lower]
 
+
+cdef enum:
+    MAX_ROUNDS = 3
 
 cdef enum:  # rows of `Dressing.by_beam`
     WEAK, SCRATCH, SCRATCH_IMAGINARY
@@ -259,11 +271,11 @@ cdef class Dressing:
             dress_wave(self.n, self.parts, &self.by_wave[plane, j, 0], &self.excitation[0], &self.by_beam[WEAK, 0],
                        self.traits[0, j], self.traits[1, j], self.width, &self.by_wave[BASIS, j, 0], risks)
 
-    def project(self, double least, double absorption):
+    def project(self, double least, double settled, double absorption):
         """The dressed waves as orthonormal columns, and H on them. `absorption` is U′₀.
 
-        The waves whose importance is above `least` are first dressed to second order. With absorption all
-        are, and H is applied once more, since any error in it would pass for absorption.
+        The waves whose importance is above `least` are first dressed to second order, and further while that
+        changes them by more than the power `settled`. With absorption all are, and H is applied once more, since any error in it would pass for absorption.
         """
         require(self.waves > 0 and (absorption == 0 or self.parts == 2),
                 "the waves must first be dressed, and be complex if there is absorption")
@@ -276,14 +288,22 @@ cdef class Dressing:
         cdef double* image = &self.by_wave[IMAGE, 0, 0]
         cdef double* feedback = &self.by_strong[1, 0, 0]
         cdef double* scratch = &self.by_beam[SCRATCH, 0]
-        cdef double rate
+        cdef double rate, change
         with nogil:
             while main < waves and (absorption != 0 or self.traits[2, main] > least):
                 main += 1
-            memcpy(image, drive, plane)
-            self.couplings.add_product(main, basis, image)
-            memset(scratch, 0, n * sizeof(double))
-            self.respond(IMAGE, scratch)
+            main = min(waves, (max(main, 1) * parts + LANES - 1) // LANES * LANES // parts)  # the lanes come free
+            for part in range(MAX_ROUNDS):
+                memcpy(feedback, basis, main * parts * n * sizeof(double))
+                memcpy(image, drive, plane)
+                self.couplings.add_product(main, basis, image)
+                memset(scratch, 0, n * sizeof(double))
+                self.respond(IMAGE, scratch)
+                change = 0
+                for j in range(main):
+                    change += self.traits[1, j] * distance(parts * n, basis + parts * n * j, feedback + parts * n * j)
+                if change < settled:
+                    break
             if absorption != 0:
                 memcpy(image, drive, plane)
                 self.couplings.add_product(waves, basis, image)

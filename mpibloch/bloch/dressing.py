@@ -28,9 +28,14 @@ MOSTLY_STRONG = 0.55
 # In units of the threshold. They set only the cost of an error, which the self-check measures;
 # `python -m benchmarks thresholds` shows what each of them trades.
 STRONG = 8.0  # risk of a strong beam
-PROMOTION = 32.0  # risk at which a weak beam forces a new start
-WAVE_WEIGHT = 0.1  # importance of the waves that a field keeps
-MAIN_WEIGHT = 20.0  # and of those dressed to second order
+PROMOTION = 40.0  # risk at which a weak beam forces a new start; after a rough start, three times that
+WAVE_WEIGHT = 0.3  # importance of the waves that a field keeps
+MAIN_WEIGHT = 60.0  # and of those dressed to second order
+SETTLED = 0.4  # power of the change at which the dressing is taken to no higher order
+WHOLE_WEIGHT = 1e-3  # power of the waves that are kept of a whole solve
+ROUGH = 2e-3  # risk of the strong beams in a first, cheap solve, where the threshold is far below it
+
+Waves = tuple[Numbers, Numbers, Complexes]  # γ, the diads, and the own waves
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,23 +91,19 @@ class Dresser:
         self, beams: Beams, threshold: float, entrance: Numbers | None, partners: Partners | None
     ) -> DressedField:
         entrance = plane_wave(beams) if entrance is None else entrance
-        dressed = self._dressed(beams, threshold, entrance, partners)
-        if dressed is None:
-            whole = self._solver.solve(beams, entrance)
-            kept = (np.abs(whole.diads) ** 2).sum(axis=0) > 1e-4 * threshold * np.vdot(
-                entrance, entrance
-            ).real
-            gamma, diads = whole.gamma[kept], whole.diads[:, kept]
-        else:
-            gamma, diads = dressed
-        own = entrance * (beams.scales / beams.scales[0]) - diads.sum(axis=1) + 0j
-        own_gamma = self._solver.matrix.diagonal(beams)
-        return DressedField(beams.reflections, beams.wavevectors, gamma, diads, own, own_gamma, threshold)
+        waves = self._dressed(beams, threshold, entrance, partners) or self._whole(beams, threshold, entrance)
+        return DressedField(beams.reflections, beams.wavevectors, *waves, self._solver.matrix.diagonal(beams), threshold)
+
+    def _whole(self, beams: Beams, threshold: float, entrance: Numbers) -> Waves:
+        whole = self._solver.solve(beams, entrance)
+        powers = (np.abs(whole.diads) ** 2).sum(axis=0)
+        kept = powers > WHOLE_WEIGHT * threshold * powers.sum()
+        return whole.gamma[kept], whole.diads[:, kept], whole.diads[:, ~kept].sum(axis=1) + 0j
 
     def _dressed(
         self, beams: Beams, threshold: float, entrance: Numbers, partners: Partners | None
-    ) -> tuple[Numbers, Numbers] | None:
-        """γ and the diads, unless the whole matrix is the cheaper route."""
+    ) -> Waves | None:
+        """None if the whole matrix is the cheaper route."""
         if len(entrance) <= FEW_BEAMS:
             return None
         couplings = self._table.couplings(
@@ -112,7 +113,9 @@ class Dresser:
         steps = kernel.Dressing(couplings, beams.excitation, unit_entrance, self._width)
         populations, risks = steps.estimate(CORE)
         emphasis = partners.emphasis(beams.wavevectors, populations) if partners else np.ones(len(risks))
-        is_strong = risks * emphasis > STRONG * threshold
+        is_rough = STRONG * threshold < ROUGH / 8
+        is_strong = risks * emphasis > (ROUGH if is_rough else STRONG * threshold)
+        promotion = 0.0 if is_rough else PROMOTION * threshold
         is_strong[risks.argmax()] = True
         while True:
             strong = is_strong.nonzero()[0]
@@ -120,11 +123,15 @@ class Dresser:
                 return None
             modes = Modes.of(steps.bethe(strong))
             risks = steps.dress(modes.gamma, modes.vectors, emphasis, WAVE_WEIGHT * threshold)
-            if risks.max() <= PROMOTION * threshold:
+            if risks.max() <= max(promotion, STRONG * threshold):
                 break
+            promotion = (3 if is_rough else 1) * PROMOTION * threshold
             is_strong |= risks > STRONG * threshold
-        basis, matrix = steps.project(MAIN_WEIGHT * threshold, self._absorption)
+        basis, matrix = steps.project(MAIN_WEIGHT * threshold, SETTLED * threshold, self._absorption)
         modes = Modes.of(matrix, absorbing=self._absorption != 0)
-        diads_jg = modes.excited((entrance.conj() @ basis).conj()).T @ basis.T
-        diads_jg *= beams.scales / beams.scales[0]
-        return modes.gamma, diads_jg.T
+        start = (entrance.conj() @ basis).conj()
+        own = entrance - basis @ start
+        # On the strong beams it also holds the tails of the weak ones' own waves, which beat too fast to count.
+        own[strong] -= basis[strong] @ (own[strong].conj() @ basis[strong]).conj()
+        flux = beams.scales / beams.scales[0]
+        return modes.gamma, (modes.excited(start).T @ basis.T * flux).T, own * (flux + 0j)

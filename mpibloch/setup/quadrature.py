@@ -48,6 +48,13 @@ class Stencil:
         weights = np.concatenate([values / values.sum() for _, _, values in patches])
         return cls((indices @ basis).round(DECIMALS) + 0.0, indices, rows, columns, weights)
 
+    def without_faint(self, least: float) -> "Stencil":
+        """Without the weights below this share of the largest, which belong to nodes outside the rim."""
+        kept = np.abs(self.weights) >= least * self.weights.max()
+        nodes, columns = np.unique(self.columns[kept], return_inverse=True)
+        rows, weights = self.rows[kept], self.weights[kept]
+        return Stencil(self.nodes[nodes], self.indices[nodes], rows, columns, weights / np.bincount(rows, weights)[rows])
+
     def dense(self) -> Floats:
         """[position, node]"""
         matrix = np.zeros((self.rows[-1] + 1, len(self.nodes)))

@@ -16,6 +16,9 @@ class Cache:
         self._capacity, self._held = capacity, 0
         self._items: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
 
+    def size(self, key: Hashable) -> int:
+        return self._items[key][1]
+
     def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if key in self._items:
             self._items.move_to_end(key)

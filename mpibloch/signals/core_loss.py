@@ -31,6 +31,7 @@ from mpibloch.signals.waves import Waves
 FIELD_BYTES = 128 << 20  # of each side's fields, where directions come back
 SHARED_IMPORTANCE = 10.0  # of an incoming field that serves many sums
 MANY_POINTS = 12  # at one tilt: from here on a cone's sums cost more than its fields
+FAINT_NODE = 0.015
 MANY_MEMBERS = 40  # pairs between two families, from which on they are cheaper together than pair by pair
 MAX_DEPTHS = 24  # past this many in a slot, the closed form is the cheaper
 DEPTH_STEP = 7.0  # Å between depths at the first level: the beats of bright waves are longer than twice this
@@ -211,6 +212,8 @@ class CoreLoss(Ionising):
     ) -> Iterator[Part]:
         cone = Stencil.of(self._cone, self.k, tilts, square(settings.cone_spacing))
         aperture = Stencil.of(self._aperture, stage.k, points[:, 2:], square(settings.aperture_spacing))
+        if settings.samples:
+            cone, aperture = cone.without_faint(FAINT_NODE), aperture.without_faint(FAINT_NODE)
         depths = self._depths(settings)
         if depths not in stage.summers:
             amorphous = self.stack.slabs[stage.scene.slab].amorphous

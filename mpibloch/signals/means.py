@@ -1,7 +1,8 @@
 """The channel matrices of one scene, averaged over a cone and an aperture."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from mpibloch.methods.base import Amplitudes, Bundles, Lines, Sums
 from mpibloch.setup.quadrature import Stencil
 from mpibloch.signals import pairing
 from mpibloch.signals.base import Meter, Share
-from mpibloch.signals.cache import Cache, total_bytes
+from mpibloch.signals.cache import Cache
 from mpibloch.signals.families import Family, Illumination, components
 from mpibloch.signals.waves import Waves
 
@@ -33,12 +34,15 @@ class Scene:
     meter: Meter
     prepared: Cache
 
-    def in_chunks(self, items: Integers, prepare: Any) -> Iterator[tuple[Integers, list]]:
+    def in_chunks(
+        self, items: Integers, key: Callable[[int], Hashable], prepare: Callable[[int], Any]
+    ) -> Iterator[tuple[Integers, list]]:
+        """As many prepared incoming items at a time as may be held."""
         held: list = []
         size = 0
         for end, item in enumerate(items.tolist(), 1):
-            held.append(prepare(item))
-            size += total_bytes(held[-1])
+            held.append(self.prepared.get(name := key(item), partial(prepare, item)))
+            size += self.prepared.size(name)
             if size > HELD_BYTES or end == len(items):
                 yield items[end - len(held) : end], held
                 held, size = [], 0
@@ -86,12 +90,10 @@ def plane_wave_means(
         with scene.meter.step("preparation", len(fields)):
             return [[one.prepare(field, outgoing) for one in sums] for field in fields]
 
-    def incoming(node: int) -> Any:
-        direction = cone.nodes[node].tolist()
-        return scene.prepared.get((sums[0], *direction), lambda: prepared(scene.incoming, direction, False))
-
+    directions = cone.nodes.tolist()
+    chunks = scene.in_chunks(sources, lambda n: (sums[0], *directions[n]), lambda n: prepared(scene.incoming, directions[n], False))
     totals: list[Any] = [None] * len(sums)
-    for nodes, held in scene.in_chunks(sources, incoming):
+    for nodes, held in chunks:
         nodes = np.repeat(nodes, [len(fields) for fields in held])
         fields, weights_tn = [field for fields in held for field in fields], weights_in[:, nodes]
         of_class = [np.flatnonzero(classes_in[nodes] == number) for number in range(classes)]
@@ -165,16 +167,15 @@ def family_means(
                 for members, kin in components(fields, directions)
             ]
 
-    def incoming(number: int) -> Any:
-        directions = families[number].directions
-        return scene.prepared.get(
-            (bundles[0], directions.tobytes()), lambda: bundled(scene.incoming, directions, False)
-        )
-
+    chunks = scene.in_chunks(
+        sources,
+        lambda n: (bundles[0], families[n].directions.tobytes()),
+        lambda n: bundled(scene.incoming, families[n].directions, False),
+    )
     totals = [
         np.zeros((count, len(illumination.frequencies), *lines.shape), complex) for lines in scene.lines
     ]
-    for numbers, held in scene.in_chunks(sources, incoming):
+    for numbers, held in chunks:
         for sink in sinks.tolist():
             met = np.flatnonzero(classes_in[numbers] == classes_out[sink])
             nodes = members_out[sink]

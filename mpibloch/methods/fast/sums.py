@@ -34,7 +34,8 @@ def wave_of(field: Field, lines: Lines, outgoing: bool) -> kernel.Wave:
         lines.atoms.phases(-field.reflections if outgoing else field.reflections),
         field.threshold,
     )
-    least, faint = thresholds.BEAM_POWER * accuracy, thresholds.FAINT_WAVES * accuracy**0.25
+    least = thresholds.BEAM_POWER * accuracy
+    faint = (thresholds.FAINT_OUTGOING if outgoing else thresholds.FAINT_INCOMING) * accuracy**0.5
     waves = field.gamma, field.diads, field.own, field.own_gamma
     return kernel.Wave(field.wavevectors, *waves, phases, lines.wavenumber, least, faint, accuracy)
 

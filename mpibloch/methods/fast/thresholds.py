@@ -9,12 +9,13 @@ import numpy as np
 
 from mpibloch.arrays import Floats
 
-PAIR_POWER = 4e-2  # times accuracy²: the least product of two beams' powers
+PAIR_POWER = 0.1  # times accuracy²: the least product of two beams' powers
 FAINT_PAIR_POWER = 1e-1  # times accuracy^1.5: the same, for the faint incoming waves
 CORRECTION_POWER = 1.0  # times the accuracy: the same, for the difference between two lines
 BEAM_POWER = 1e-5  # times the accuracy: the least power of a beam
-FAINT_WAVES = 0.3  # times accuracy^¼: the power in the Bloch waves that meet only bright ones
-TERM_PRODUCT = 1e-5  # times the accuracy, for a foil of 20 nm: the least product of two terms' shares
+# Times √accuracy: the power in the Bloch waves that meet only the other field's bright ones.
+FAINT_INCOMING, FAINT_OUTGOING = 2.0, 0.5
+TERM_PRODUCT = 1e-4  # times the accuracy, for a foil of 20 nm: the least product of two terms' shares
 NEAR_LOSS = 0.04  # times √accuracy: losses within this share of the beam's energy have one outgoing field
 OWN_FIELD = 30.0  # times the accuracy: the power of a plane wave, after another layer, that gets a field
 COARSEST = 2e-3  # the accuracy of a field, however faint
