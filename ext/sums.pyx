@@ -38,7 +38,7 @@ cdef vectorised complex_dot(Py_ssize_t n, const floats* a, const floats* b, floa
 
 
 cdef class Sums:
-    """pack(R) as [pair, line, foil, group, c, c′], for batches of pairs of fields.
+    """pack(R) as [pair, line, (foil, group, c, c′)], for a batch of incoming fields and an outgoing one.
 
     A pair's thresholds follow from the coarser of its two accuracies: `limits(accuracy)` gives the least products of
     powers for the bright incoming waves, the bright outgoing ones and a line's correction, and then for each foil
@@ -78,20 +78,18 @@ cdef class Sums:
                 for c in range(size):
                     result[(i * groups + s) * size + c] += self.shares[s, atom] * by_atom[i * size + c]
 
-    def over_depth(self, list incoming not None, list outgoing not None):
-        """Of incoming[i] with outgoing[i], with the depth integral in closed form."""
-        if len(incoming) != len(outgoing):
-            raise ValueError("the fields must come in pairs")
+    def over_depth(self, list incoming not None, Wave second not None):
+        """Of each incoming wave with the outgoing one, with the depth integral in closed form."""
         result = self.empty_result(len(incoming))
         cdef double[:, :, :, :, ::1] r = result
         cdef Py_ssize_t pair, u, planes = self.contraction.lines * self.contraction.planes, size_in, size_out
         cdef const double[::1] limits
-        cdef Wave first, second
+        cdef Wave first
         cdef Columns x
         cdef float* t_in
         cdef float* t_out
         for pair in range(len(incoming)):
-            first, second = <Wave?>incoming[pair], <Wave?>outgoing[pair]
+            first = <Wave?>incoming[pair]
             if not first.atoms == second.atoms == self.shares.shape[1]:
                 raise ValueError("the fields must have the phases of the same atoms")
             limits = self.limits_of(first, second)
@@ -106,36 +104,33 @@ cdef class Sums:
                 for u in range(first.atoms):
                     self.terms.integrate(first, second, u, t_in + u * size_in, t_out + u * size_out, &limits[3])
                     self.add_atom(u, &self.terms.result[0, 0, 0], &r[pair, 0, 0, 0, 0])
-        return result
+        return result.reshape(len(incoming), self.contraction.lines, -1)
 
-    def at_depths(self, list incoming not None, list samples not None, Rows outgoing not None,
-                  const float[:, :, :, ::1] outgoing_samples, const int64_t[::1] slots, Py_ssize_t depths):
-        """Of each incoming field with the outgoing one, as the mean over the depths of its slot; see `Wave.sampled`."""
-        cdef Py_ssize_t atoms = self.shares.shape[1], foils = self.thickness.shape[0], width = padded(2 * foils * depths, QUAD)
+    def at_depths(self, list incoming not None, Samples outgoing not None):
+        """The same as the mean over the depths of each incoming wave's slot. The outgoing one has every slot."""
+        cdef Py_ssize_t atoms = self.shares.shape[1], foils = self.thickness.shape[0], depths = outgoing.depths
         cdef Py_ssize_t lines = self.contraction.lines, planes = self.contraction.planes, size = self.channels
-        cdef Py_ssize_t pair, u, line, t, depth, plane, block, c, d, stride = outgoing.stride, column
-        cdef const float[:, :, :, ::1] given = outgoing_samples
-        require(depths > 0, "there must be a depth")
-        if (not len(incoming) == len(samples) == slots.shape[0] or given.shape[1] != atoms or given.shape[2] != width
-                or given.shape[3] != stride):
-            raise ValueError("the samples do not fit the foils, atoms and rows")
+        cdef Py_ssize_t width = padded(2 * foils * depths, QUAD), stride = outgoing.rows.stride
+        cdef Py_ssize_t pair, u, line, t, depth, plane, block, c, d, column
+        if outgoing.slot >= 0 or outgoing.values.shape[1] != atoms or outgoing.values.shape[2] != width:
+            raise ValueError("the outgoing samples do not fit the slots, foils and atoms")
         result = self.empty_result(len(incoming))
         cdef double[:, :, :, :, ::1] r = result
         cdef double[:, :, ::1] by_atom = self.terms.result
         cdef const double[::1] limits
-        cdef Rows first
+        cdef Samples first
         cdef Columns x
         cdef float* t_in = self.from_incoming.take(atoms * lines * planes * width * stride)
         cdef float* a = self.amplitudes.take(2 * planes)
         for pair in range(len(incoming)):
-            first, given = <Rows?>incoming[pair], samples[pair]
-            if (not 0 <= slots[pair] < min(given.shape[0], outgoing_samples.shape[0]) or given.shape[1] != atoms
-                    or given.shape[2] != width or given.shape[3] != first.stride):
-                raise ValueError("the samples do not fit the slots, foils, atoms and rows")
-            limits = self.limits_of(first, outgoing)
-            x = Columns(&given[slots[pair], 0, 0, 0], atoms, width * first.stride, 1, 0, width)
+            first = <Samples?>incoming[pair]
+            if (first.slot < 0 or first.slots != outgoing.slots or first.values.shape[1] != atoms
+                    or first.values.shape[2] != width):
+                raise ValueError("the incoming samples do not fit the slots, foils and atoms")
+            limits = self.limits_of(first.rows, outgoing.rows)
+            x = Columns(&first.values[0, 0, 0, 0], atoms, width * first.rows.stride, 1, 0, width)
             with nogil:
-                self.contraction.run(outgoing, first, True, &x, limits[0], limits[2], True, t_in)
+                self.contraction.run(outgoing.rows, first.rows, True, &x, limits[0], limits[2], True, t_in)
                 for u in range(atoms):
                     by_atom[...] = 0
                     for line in range(lines):
@@ -143,7 +138,7 @@ cdef class Sums:
                             for depth in range(depths):
                                 column = 2 * (t * depths + depth)
                                 for plane in range(planes):
-                                    complex_dot(stride // LANES, <const floats*>&outgoing_samples[slots[pair], u, column, 0],
+                                    complex_dot(stride // LANES, <const floats*>&outgoing.values[first.slot, u, column, 0],
                                                 <floats*>(t_in + (((u * lines + line) * planes + plane) * width + column) * stride),
                                                 a + 2 * plane)
                                 for block in range(planes // size):
@@ -153,7 +148,7 @@ cdef class Sums:
                                                 a + 2 * (block * size + c), a + 2 * (block * size + d)
                                             ) / depths
                     self.add_atom(u, &by_atom[0, 0, 0], &r[pair, 0, 0, 0, 0])
-        return result
+        return result.reshape(len(incoming), self.contraction.lines, -1)
 
 
 cdef inline double packed_product(const float* a, const float* b) noexcept nogil:

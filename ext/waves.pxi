@@ -199,15 +199,19 @@ cdef class Wave(Rows):
     def nbytes(self):
         return self.dense.nbytes + self.own.nbytes + 40 * self.beams
 
-    def sampled(self, const double[::1] thickness, Py_ssize_t slots, Py_ssize_t depths, bint outgoing):
+    def sampled(self, const double[::1] thickness, Py_ssize_t slots, Py_ssize_t depths, bint outgoing, Py_ssize_t slot=-1):
         """The rows' amplitudes as [slot, atom, (foil, depth, Re or Im) padded to fours, row].
 
         z/t is (slot + slots × depth + ½) / (slots × depths), so that each slot spans a foil evenly.
+        Given a `slot`, it alone is taken.
         """
         cdef Py_ssize_t foils = thickness.shape[0], width = padded(2 * foils * depths, QUAD), inner = self.parts * self.waves
         cdef Py_ssize_t n = self.beams, count = slots * depths, t, step, i, j, u, g, column
-        if slots < 1 or depths < 1:
-            raise ValueError("there must be a slot and a depth")
+        if depths < 1 or not -1 <= slot < slots or slots < 1:
+            raise ValueError("there must be a depth, and the slot must be one of the slots")
+        cdef double first = 0.5 if slot < 0 else (slots - slot - 0.5 if outgoing else slot + 0.5) / slots
+        if slot >= 0:
+            slots, count = 1, depths
         result = np.empty((slots, self.atoms, width, self.stride), np.float32)
         cdef float[:, :, :, ::1] values = result
         cdef float[:, :, ::1] phases = np.zeros((slots, width, inner), np.float32)
@@ -218,7 +222,7 @@ cdef class Wave(Rows):
         with nogil:
             for t in range(foils):
                 for j in range(self.waves):
-                    phase, turn = phasor(self.gamma[j], 0.5 * thickness[t] / count, 0), phasor(self.gamma[j], thickness[t] / count, 0)
+                    phase, turn = phasor(self.gamma[j], first * thickness[t] / count, 0), phasor(self.gamma[j], thickness[t] / count, 0)
                     for step in range(count):
                         i = count - 1 - step if outgoing else step
                         real = &phases[i % slots, 2 * (t * depths + i // slots), j]
@@ -232,7 +236,7 @@ cdef class Wave(Rows):
                             &values[i, u, 0, 0])
                 for t in range(foils):
                     for g in range(n):
-                        phase = phasor(self.gamma[self.waves + g], 0.5 * thickness[t] / count, 0) * (self.own[u, g, 0] + 1j * self.own[u, g, 1])
+                        phase = phasor(self.gamma[self.waves + g], first * thickness[t] / count, 0) * (self.own[u, g, 0] + 1j * self.own[u, g, 1])
                         turn = phasor(self.gamma[self.waves + g], thickness[t] / count, 0)
                         running[0, g], running[1, g], running[2, g], running[3, g] = phase.real, phase.imag, turn.real, turn.imag
                     for step in range(count):
@@ -245,6 +249,19 @@ cdef class Wave(Rows):
                                 imag[self.row_of[g]] += running[1, g]
                         advance(n, &running[0, 0], &running[1, 0], &running[2, 0], &running[3, 0])
         return result
+
+
+cdef class Samples:
+    """A wave's rows, and what `Wave.sampled` gives for these arguments."""
+
+    cdef Rows rows
+    cdef float[:, :, :, ::1] values
+    cdef Py_ssize_t slots, depths, slot
+    cdef readonly Py_ssize_t nbytes
+
+    def __init__(self, Wave wave not None, thickness, Py_ssize_t slots, Py_ssize_t depths, bint outgoing, Py_ssize_t slot):
+        self.rows, self.values = wave, wave.sampled(thickness, slots, depths, outgoing, slot)
+        self.slots, self.depths, self.slot, self.nbytes = slots, depths, slot, wave.nbytes + self.values.nbytes
 
 
 cdef vectorised advance(Py_ssize_t n, single_target real, single_target imag, single_source turn_real,

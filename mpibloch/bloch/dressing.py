@@ -92,7 +92,9 @@ class Dresser:
     ) -> DressedField:
         entrance = plane_wave(beams) if entrance is None else entrance
         waves = self._dressed(beams, threshold, entrance, partners) or self._whole(beams, threshold, entrance)
-        return DressedField(beams.reflections, beams.wavevectors, *waves, self._solver.matrix.diagonal(beams), threshold)
+        return DressedField(
+            beams.reflections, beams.wavevectors, *waves, self._solver.matrix.diagonal(beams), threshold
+        )
 
     def _whole(self, beams: Beams, threshold: float, entrance: Numbers) -> Waves:
         whole = self._solver.solve(beams, entrance)
@@ -131,7 +133,8 @@ class Dresser:
         modes = Modes.of(matrix, absorbing=self._absorption != 0)
         start = (entrance.conj() @ basis).conj()
         own = entrance - basis @ start
-        # On the strong beams it also holds the tails of the weak ones' own waves, which beat too fast to count.
+        # On the strong beams it also holds the tails of the weak ones' own waves, which beat too fast to
+        # count.
         own[strong] -= basis[strong] @ (own[strong].conj() @ basis[strong]).conj()
         flux = beams.scales / beams.scales[0]
         return modes.gamma, (modes.excited(start).T @ basis.T * flux).T, own * (flux + 0j)

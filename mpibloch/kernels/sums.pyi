@@ -1,6 +1,6 @@
 from collections.abc import Callable, Sequence
 
-from mpibloch.arrays import Complexes, Floats, Integers, Numbers
+from mpibloch.arrays import Complexes, Floats, Numbers
 
 TABLE_Q: Floats
 
@@ -48,7 +48,15 @@ class Wave(Rows):
         faint: float,
         accuracy: float,
     ) -> None: ...
-    def sampled(self, thickness: Floats, slots: int, depths: int, outgoing: bool) -> Numbers: ...
+    def sampled(
+        self, thickness: Floats, slots: int, depths: int, outgoing: bool, slot: int = -1
+    ) -> Numbers: ...
+
+class Samples:
+    nbytes: int
+    def __init__(
+        self, wave: Wave, thickness: Floats, slots: int, depths: int, outgoing: bool, slot: int
+    ) -> None: ...
 
 class Contraction:
     lines: int
@@ -65,13 +73,5 @@ class Sums:
         shares: Floats,
         limits: Callable[[float], Floats],
     ) -> None: ...
-    def over_depth(self, incoming: list[Wave], outgoing: list[Wave]) -> Floats: ...
-    def at_depths(
-        self,
-        incoming: Sequence[Rows],
-        samples: list[Numbers],
-        outgoing: Rows,
-        outgoing_samples: Numbers,
-        slots: Integers,
-        depths: int,
-    ) -> Floats: ...
+    def over_depth(self, incoming: list[Wave], outgoing: Wave) -> Floats: ...
+    def at_depths(self, incoming: list[Samples], outgoing: Samples) -> Floats: ...

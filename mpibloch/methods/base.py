@@ -83,17 +83,17 @@ class Sums(ABC):
 
     batch = 256  # pairs in one call
 
-    def prepare(self, field: Field, outgoing: bool) -> Any:
-        """What `pairs` takes, which has `nbytes`. It is made once for all the pairs of a field."""
+    def prepare(self, field: Field, turn: float | None) -> Any:
+        """What `pairs` takes, which has `nbytes`. It is made once for all the pairs of a field.
+
+        An incoming field has a turn from 0 to 1, which staggers the depths of a method that samples them.
+        """
         return field
 
     @abstractmethod
-    def pairs(self, incoming: Sequence[Any], outgoing: Sequence[Any], turns: Floats) -> Floats:
-        """[pair, line, number]: pack(R) as [foil, group, c, c′], weighted by the groups' shares, then the
-        counts.
-
-        `turns`, from 0 to 1, staggers the depths of a method that samples them.
-        """
+    def pairs(self, incoming: Sequence[Any], outgoing: Any) -> Floats:
+        """[incoming, line, number]: pack(R) as [foil, group, c, c′], weighted by shares, and then the
+        counts."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +111,8 @@ class Bundles(ABC):
     so F."""
 
     @abstractmethod
-    def bundle(self, fields: Sequence[Field], outgoing: bool) -> Any:
-        """What `amplitudes` takes, which has `nbytes`."""
+    def bundle(self, fields: Sequence[Field], outgoing: bool, beats: bool) -> Any:
+        """What `amplitudes` takes, which has `nbytes`. `beats` says whether any will be asked for."""
 
     @abstractmethod
     def amplitudes(self, incoming: Any, outgoing: Any, turn: float, beat: float) -> Iterator[Amplitudes]:
@@ -124,6 +124,7 @@ class Method(ABC):
     counts: ClassVar[tuple[str, ...]] = ()  # that follow R in `Sums.pairs`
     truncates: ClassVar[bool] = False  # its error is neither known nor bounded
     has_bundles: ClassVar[bool] = False  # which a coherent probe needs
+    accuracy = 0.0  # that it works to, if it has a tolerance
     loss_window = 0.0  # of the beam's energy: losses within it share an outgoing field
     faint = 1e-8  # the power, after another layer, of a plane wave that needs no field of its own
 
@@ -176,15 +177,12 @@ class PairByPair(Sums):
     def __init__(self, lines: Lines) -> None:
         self.lines = lines
 
-    def pairs(self, incoming: Sequence[Field], outgoing: Sequence[Field], turns: Floats) -> Floats:
-        def numbers(first: Field, second: Field, form_factor: FormFactor) -> Floats:
-            r_tucc, counts = self.pair(first, second, form_factor)
+    def pairs(self, incoming: Sequence[Field], outgoing: Field) -> Floats:
+        def numbers(field: Field, form_factor: FormFactor) -> Floats:
+            r_tucc, counts = self.pair(field, outgoing, form_factor)
             return np.append(self.lines.atoms.shares @ pack(r_tucc).reshape(*r_tucc.shape[:2], -1), counts)
 
-        return np.array([
-            [numbers(first, second, form_factor) for form_factor in self.lines.form_factors]
-            for first, second in zip(incoming, outgoing, strict=True)
-        ])  # fmt: skip
+        return np.array([[numbers(field, one) for one in self.lines.form_factors] for field in incoming])
 
     @abstractmethod
     def pair(self, incoming: Field, outgoing: Field, form_factor: FormFactor) -> tuple[Complexes, Integers]:

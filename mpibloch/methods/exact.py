@@ -91,7 +91,7 @@ class ExactBundles(Bundles):
     def __init__(self, lines: Lines) -> None:
         self._lines = lines
 
-    def bundle(self, fields: Sequence[Field], outgoing: bool) -> Bundle:
+    def bundle(self, fields: Sequence[Field], outgoing: bool, beats: bool) -> Bundle:
         return Bundle.of(fields)
 
     def amplitudes(

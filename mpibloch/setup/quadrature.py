@@ -53,7 +53,9 @@ class Stencil:
         kept = np.abs(self.weights) >= least * self.weights.max()
         nodes, columns = np.unique(self.columns[kept], return_inverse=True)
         rows, weights = self.rows[kept], self.weights[kept]
-        return Stencil(self.nodes[nodes], self.indices[nodes], rows, columns, weights / np.bincount(rows, weights)[rows])
+        return Stencil(
+            self.nodes[nodes], self.indices[nodes], rows, columns, weights / np.bincount(rows, weights)[rows]
+        )
 
     def dense(self) -> Floats:
         """[position, node]"""

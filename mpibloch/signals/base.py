@@ -30,6 +30,8 @@ class Settings:
     )
     level: int = 0  # of refinement, from 1
     spread: int = 0  # the same for the means over tilts, thicknesses and grains
+    depths: int = 0  # for each direction of the cone, if the method samples them
+    folded: bool = False  # directions that differ by a reflection share one solve
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,10 @@ class Signal(ABC):
     @abstractmethod
     def working_bytes(self) -> int:
         """What a rank needs at most, beside the program."""
+
+    def can_fold(self) -> bool:
+        """Whether `Settings.folded` would save time."""
+        return False
 
     def kinship(self, points: Floats) -> Floats:
         """[point, 4]: points with the same row share their work, and those with close rows much of it."""

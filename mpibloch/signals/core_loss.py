@@ -10,6 +10,7 @@ import numpy as np
 from mpibloch.arrays import Floats, Integers, Numbers
 from mpibloch.bloch.dressing import Partners
 from mpibloch.bloch.field import FieldSolver
+from mpibloch.bloch.folding import folded
 from mpibloch.bloch.symmetry import canonical, distinct
 from mpibloch.constants import wavenumber
 from mpibloch.inelastic.transitions import Transition, edge_transitions
@@ -21,7 +22,7 @@ from mpibloch.setup.quadrature import Stencil, square
 from mpibloch.signals import pairing
 from mpibloch.signals.base import Meter, Settings, Share, Work
 from mpibloch.signals.cache import Cache
-from mpibloch.signals.families import Net
+from mpibloch.signals.families import Net, one_of_each_orbit
 from mpibloch.signals.ionising import Ionising, Part, Sites
 from mpibloch.signals.layout import Layout
 from mpibloch.signals.means import HELD_BYTES, Scene, family_means, plane_wave_means
@@ -33,9 +34,15 @@ SHARED_IMPORTANCE = 10.0  # of an incoming field that serves many sums
 MANY_POINTS = 12  # at one tilt: from here on a cone's sums cost more than its fields
 FAINT_NODE = 0.015
 MANY_MEMBERS = 40  # pairs between two families, from which on they are cheaper together than pair by pair
+FOLDED_MEMBERS, FOLDED_BEAMS = (
+    12,
+    100,
+)  # from which on one whole solve is cheaper than a family's dressed ones
 MAX_DEPTHS = 24  # past this many in a slot, the closed form is the cheaper
+MAX_COLUMNS = 160  # and so it is past this many over all foils
 DEPTH_STEP = 7.0  # Å between depths at the first level: the beats of bright waves are longer than twice this
-FAMILY_SAMPLES = 16  # a pair of families at one depth counts as this many samples
+FAMILY_DEPTH_STEP = 12.0  # on a zone axis the beats are slower
+FAMILY_SAMPLES = 32  # a pair of families at one depth counts as this many samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +84,11 @@ class CoreLoss(Ionising):
             experiment.detector.positions.x.size * experiment.detector.positions.y.size,
         )
         self._exit_solvers: dict[float, list[FieldSolver]] = {}
-        self._last_stages: tuple[float, Method, list[Stage]] | None = None
+        self._last_stages: tuple[tuple, Method, list[Stage]] | None = None
 
     def parts(self, points: Floats, settings: Settings, share: Share) -> Iterator[Part]:
         tilts, tilt_of = distinct(points[:, :2])
-        method, stages = self._stages(settings.accuracy)
+        method, stages = self._stages(settings)
         for stage in stages:
             net = self._nets[stage.scene.slab] if settings.level else None
             if net is None or not method.has_bundles or not (settings.accuracy or self.experiment.probe):
@@ -98,7 +105,7 @@ class CoreLoss(Ionising):
         return Discs(self._cone, self._aperture, self.k, peak, net).at(level, tolerance)
 
     def work(self, points: Floats, settings: Settings) -> Work:
-        method, stages = self._stages(settings.accuracy)
+        method, stages = self._stages(settings)
         points = distinct(canonical(self._rotations, points)[0])[0]
         tilts, stage = distinct(points[:, :2])[0], stages[0]
         planes = sum(
@@ -122,6 +129,18 @@ class CoreLoss(Ionising):
             len(distinct(canonical(waves.rotations, stencil.nodes)[0])[0])
             for waves, stencil in ((stage.scene.incoming, cone), (stage.scene.outgoing, aperture))
         )
+        if net and settings.folded:
+            solved_in, solved_out = (
+                len(
+                    distinct(
+                        canonical(stage.scene.incoming.rotations, folded(s.nodes, net.reflections))[0].round(
+                            6
+                        )
+                    )[0]
+                )
+                for s in (cone, aperture)
+            )
+            field_seconds = Method.price(method, size)[0]
         solved_out *= len(stages) * len(self.stack.slabs) ** 2
         if net and by_family:
             families_in, families_out = self._family_counts(net, settings)
@@ -170,6 +189,18 @@ class CoreLoss(Ionising):
             pair_seconds,
             max(1, parts),
             len(aperture.nodes) * len(stages),
+        )
+
+    def can_fold(self) -> bool:
+        net, radius = (
+            self._nets[0],
+            self.k * max(self.experiment.beam.convergence, self.experiment.detector.aperture),
+        )
+        return (
+            net is not None
+            and all(net.real)
+            and net.members(radius) >= FOLDED_MEMBERS
+            and len(self.first_beams.T) >= FOLDED_BEAMS
         )
 
     def working_bytes(self) -> int:
@@ -267,6 +298,10 @@ class CoreLoss(Ionising):
             families = net.split(aperture.indices, self._aperture_divisions(net, settings))[0]
         else:
             families = np.column_stack([np.arange(len(aperture.nodes)), aperture.indices[:, 0]])
+        if self._aperture and settings.accuracy and len(points) == 1:
+            aperture, families = one_of_each_orbit(
+                aperture, families, net, self._stabiliser(np.append(tilt, centres))
+            )
         if (depths, net) not in stage.summers:
             stage.summers[depths, net] = [method.bundles(lines, depths) for lines in scene.lines]
         totals = family_means(
@@ -310,19 +345,19 @@ class CoreLoss(Ionising):
         )
 
     def _depths(self, settings: Settings) -> Depths:
-        """Few depths pay where the sums cost more than the fields, and the cone's samples fit in memory."""
-        if not (settings.accuracy and settings.samples and self._per_tilt >= MANY_POINTS):
-            return Depths()
-        nodes = inner_nodes(self._cone, self.k, settings.cone_spacing)
-        depths = self._staggered(
-            2 if self._aperture else 2 * math.ceil(settings.samples / nodes / 2 - 0.1), settings
-        )
-        columns = len(self.stack.series) * max(len(sites.atoms.positions) for sites in self.sites)
-        held = 8 * depths.count * depths.slots * columns * 2 * nodes * len(self.first_beams.T)
-        return depths if depths.count <= MAX_DEPTHS and held < 3 * HELD_BYTES else Depths()
+        """Few depths pay where the sums cost more than the fields."""
+        many_sums = self._aperture or self._per_tilt >= MANY_POINTS
+        if (
+            settings.accuracy
+            and many_sums
+            and 0 < settings.depths <= MAX_DEPTHS
+            and self.stack.series.size * settings.depths <= MAX_COLUMNS
+        ):
+            return self._staggered(settings.depths, settings)
+        return Depths()
 
-    def _staggered(self, count: int, settings: Settings) -> Depths:
-        wanted = min(max(self.stack.thicknesses.max() / DEPTH_STEP, 16), 200) * 1.2 ** (settings.level - 1)
+    def _staggered(self, count: int, settings: Settings, step: float = DEPTH_STEP) -> Depths:
+        wanted = min(max(self.stack.thicknesses.max() / step, 16), 200) * 1.2 ** (settings.level - 1)
         return Depths(count, math.ceil(wanted / count) | 1)
 
     def _aperture_divisions(self, net: Net, settings: Settings) -> Integers:
@@ -354,22 +389,26 @@ class CoreLoss(Ionising):
             return 1, Depths(2 * self._staggered(1, settings).slots)
         samples = settings.samples / min(members, FAMILY_SAMPLES)
         classes = pairing.class_count(incoming, outgoing, round(max(samples, settings.samples / 3)))
-        return classes, self._staggered(
-            max(1, math.ceil(samples * classes / (incoming * outgoing) - 0.1)), settings
-        )
+        pairs = incoming * outgoing / classes / math.sqrt(len(self._rotations))
+        return classes, self._staggered(max(1, math.ceil(samples / pairs - 0.1)), settings, FAMILY_DEPTH_STEP)
 
-    def _stages(self, accuracy: float) -> tuple[Method, list[Stage]]:
-        if self._last_stages is None or self._last_stages[0] != accuracy:
-            method = self.method(accuracy)
-            self._last_stages = accuracy, method, list(self._new_stages(method))
+    def _stages(self, settings: Settings) -> tuple[Method, list[Stage]]:
+        if self._last_stages is None or self._last_stages[0] != (settings.accuracy, settings.folded):
+            method = self.method(settings.accuracy)
+            self._last_stages = (
+                (settings.accuracy, settings.folded),
+                method,
+                list(self._new_stages(method, settings.folded)),
+            )
         return self._last_stages[1:]
 
-    def _new_stages(self, method: Method) -> Iterator[Stage]:
+    def _new_stages(self, method: Method, folds: bool) -> Iterator[Stage]:
         experiment, stack, energy = self.experiment, self.stack, self.experiment.beam.energy
         shared = not self._cone and (self._aperture or self._per_tilt >= MANY_POINTS)
         incoming = Waves(
             stack, self.solvers, method, self.meter, FIELD_BYTES, SHARED_IMPORTANCE if shared else 1
         )
+        incoming.net = net.reflections if folds and (net := self._nets[0]) else None
         prepared, exits = (
             Cache(HELD_BYTES + (32 << 20)),
             _exits(self.transitions, method.loss_window * energy),
@@ -387,6 +426,7 @@ class CoreLoss(Ionising):
                 wavenumber(energy - loss),
             )
             outgoing.partners = partners or outgoing.partners
+            outgoing.net = incoming.net if self._aperture and len(stack.slabs) == 1 else None
             for slab in sorted({sites.slab for sites in self.sites}):
                 kinds: dict[tuple, list[tuple[Sites, Transition]]] = {}
                 for sites, line in (

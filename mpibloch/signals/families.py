@@ -10,7 +10,7 @@ its own.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -224,6 +224,21 @@ def _pairs_of(term: int, g: Floats, patch: Patch, basis: Floats) -> list[Family]
         )
         for index, weight in zip(indices[kept], weights[kept].astype(complex), strict=True)
     ]
+
+
+def one_of_each_orbit(
+    aperture: Stencil, families: Integers, net: Net, rotations: Floats
+) -> tuple[Stencil, Integers]:
+    """For one point whose values get the mean over these rotations: one family stands for all its images."""
+    indices, family_of = distinct(families)
+    nodes = aperture.nodes[np.unique(family_of, return_index=True)[1]]
+    orders = (nodes @ rotations[:, :2, :2]) @ np.linalg.inv(net.reflections[:, :2])  # [rotation, family, 2]
+    gaps = orders[:, :, None] - orders[0]
+    is_image = (np.abs(gaps - np.rint(gaps) * net.real).max(axis=3) < 1e-6).any(axis=0)
+    first = is_image.argmax(axis=1)
+    factors = np.bincount(first, minlength=len(indices))[family_of]
+    reduced = replace(aperture, weights=aperture.weights * factors[aperture.columns]).without_faint(1e-12)
+    return reduced, families[factors > 0]
 
 
 def components(fields_by_member: list[list], directions: Floats) -> list[tuple[Integers, list]]:

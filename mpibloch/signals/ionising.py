@@ -163,6 +163,10 @@ class Ionising(Signal):
     def _rotations(self) -> Floats:
         return np.array([operations[0].rotation for operations, _ in self._symmetry])
 
+    def _stabiliser(self, point: Floats) -> Floats:
+        """The rotations that leave the point where it is. `evaluate` takes the mean over them."""
+        return self._rotations[canonical(self._rotations, point[None])[1][:, 0]]
+
     def _group_origins(self, sites: Sites, operation: Operation) -> Integers | None:
         medium, atoms = self.stack.slabs[sites.slab].medium, sites.atoms
         if operation is IDENTITY or self.stack.slabs[sites.slab].amorphous:

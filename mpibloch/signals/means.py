@@ -76,7 +76,7 @@ def plane_wave_means(
         pairing.classes(cone.indices, classes, False),
         pairing.classes(aperture.indices, classes, True),
     )
-    turns_in, turns_out = pairing.turns(cone.indices, False), pairing.turns(aperture.indices, True)
+    turns = pairing.turns(cone.indices).tolist()
     served, weights_in = _by_node(pairing.by_class(aperture, classes_out, classes)), cone.dense()
     sources = kin_together(cone.nodes, scene.incoming.rotations)
     sinks = kin_together(aperture.nodes, scene.outgoing.rotations)
@@ -85,13 +85,17 @@ def plane_wave_means(
     else:
         sources = share.of(sources)
 
-    def prepared(waves: Waves, direction: list[float], outgoing: bool) -> list[list]:
+    def prepared(waves: Waves, direction: list[float], turn: float | None) -> list[list]:
         fields = waves.inside(scene.slab, scene.foil, *direction)
         with scene.meter.step("preparation", len(fields)):
-            return [[one.prepare(field, outgoing) for one in sums] for field in fields]
+            return [[one.prepare(field, turn) for one in sums] for field in fields]
 
     directions = cone.nodes.tolist()
-    chunks = scene.in_chunks(sources, lambda n: (sums[0], *directions[n]), lambda n: prepared(scene.incoming, directions[n], False))
+    chunks = scene.in_chunks(
+        sources,
+        lambda n: (sums[0], *directions[n]),
+        lambda n: prepared(scene.incoming, directions[n], turns[n]),
+    )
     totals: list[Any] = [None] * len(sums)
     for nodes, held in chunks:
         nodes = np.repeat(nodes, [len(fields) for fields in held])
@@ -105,12 +109,9 @@ def plane_wave_means(
                 met, weights_pn = met[needed], weights_pn[:, needed]
             if not len(met):
                 continue
-            turns = (turns_in[nodes[met]] + turns_out[node]) % 1
-            for outgoing in prepared(scene.outgoing, aperture.nodes[node].tolist(), True):
+            for outgoing in prepared(scene.outgoing, aperture.nodes[node].tolist(), None):
                 for index, one in enumerate(sums):
-                    r = _in_steps(
-                        scene, one, [fields[n][index] for n in met.tolist()], outgoing[index], turns
-                    )
+                    r = _in_steps(scene, one, [fields[n][index] for n in met.tolist()], outgoing[index])
                     if totals[index] is None:
                         totals[index] = np.zeros((len(tilt_of), *r.shape[1:]))
                     mean = (weights_pn @ r.reshape(len(r), -1)).reshape(-1, *r.shape[1:])
@@ -118,13 +119,13 @@ def plane_wave_means(
     return totals
 
 
-def _in_steps(scene: Scene, sums: Sums, incoming: list, outgoing: Any, turns: Floats) -> Floats:
+def _in_steps(scene: Scene, sums: Sums, incoming: list, outgoing: Any) -> Floats:
     """In batches that are short enough for a stop to be heard."""
     parts = []
     for start in range(0, len(incoming), sums.batch):
         part = slice(start, start + sums.batch)
-        with scene.meter.step("pair", len(turns[part])):
-            parts.append(sums.pairs(incoming[part], [outgoing] * len(turns[part]), turns[part]))
+        with scene.meter.step("pair", len(incoming[part])):
+            parts.append(sums.pairs(incoming[part], outgoing))
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
@@ -156,21 +157,28 @@ def family_means(
         sinks = share.of(sinks)
     else:
         sources = share.of(sources)
+    has_beats = any(family.beat for family in families)
     turns_in = np.arange(len(families)) * pairing.STEPS[2] % 1
     turns_out = (aperture.indices[nearest] != 0).any() * _even_turns(indices_out)
 
-    def bundled(waves: Waves, directions: Floats, outgoing: bool) -> list[tuple[Integers, list, list]]:
+    def bundled(
+        waves: Waves, directions: Floats, outgoing: bool, beats: bool
+    ) -> list[tuple[Integers, list, list]]:
         fields = [waves.inside(scene.slab, scene.foil, x, y) for x, y in directions.tolist()]
         with scene.meter.step("preparation", len(fields)):
             return [
-                (members, [field.k[2] for field in kin], [one.bundle(kin, outgoing) for one in bundles])
+                (
+                    members,
+                    [field.k[2] for field in kin],
+                    [one.bundle(kin, outgoing, beats) for one in bundles],
+                )
                 for members, kin in components(fields, directions)
             ]
 
     chunks = scene.in_chunks(
         sources,
         lambda n: (bundles[0], families[n].directions.tobytes()),
-        lambda n: bundled(scene.incoming, families[n].directions, False),
+        lambda n: bundled(scene.incoming, families[n].directions, False, bool(families[n].beat)),
     )
     totals = [
         np.zeros((count, len(illumination.frequencies), *lines.shape), complex) for lines in scene.lines
@@ -180,7 +188,7 @@ def family_means(
             met = np.flatnonzero(classes_in[numbers] == classes_out[sink])
             nodes = members_out[sink]
             for members, _, outgoing in (
-                bundled(scene.outgoing, aperture.nodes[nodes], True) if len(met) else ()
+                bundled(scene.outgoing, aperture.nodes[nodes], True, has_beats) if len(met) else ()
             ):
                 points, weights_pm = _weights_of([served[node] for node in nodes[members]])
                 for number, kin in ((numbers[n], kin) for n in met for kin in held[n]):

@@ -15,7 +15,7 @@ from mpibloch.arrays import Floats, Integers
 from mpibloch.setup.quadrature import Stencil
 
 STEPS = np.array([0.7548776662, 0.5698402910, 0.6180339887, 0.4142135624])  # no rational relation
-CLASS_NODES = 6  # the fewest of a cone's or an aperture's in one class
+CLASS_NODES = 4  # the fewest of a cone's or an aperture's in one class
 
 
 def class_count(cone_nodes: float, aperture_nodes: float, pairs: int) -> int:
@@ -23,7 +23,7 @@ def class_count(cone_nodes: float, aperture_nodes: float, pairs: int) -> int:
     if not pairs:
         return 1
     count = min(cone_nodes * aperture_nodes / pairs, min(cone_nodes, aperture_nodes) / CLASS_NODES)
-    return max(1, (int(count) - 1) | 1)
+    return int(count) | 1
 
 
 def classes(indices: Integers, count: int, outgoing: bool) -> Integers:
@@ -44,7 +44,6 @@ def by_class(stencil: Stencil, node_classes: Integers, count: int) -> Stencil:
     return replace(stencil, weights=stencil.weights / sums.ravel()[places])
 
 
-def turns(indices: Integers, outgoing: bool) -> Floats:
-    """A pair's depths are staggered by the sum of its two turns, modulo one."""
-    steps = STEPS[2:] if outgoing else STEPS[:2]
-    return np.asarray((indices[:, 0] * steps[0] + np.abs(indices[:, 1]) * steps[1]) % 1)
+def turns(indices: Integers) -> Floats:
+    """From 0 to 1: how far the depths of each of a cone's nodes are staggered."""
+    return np.asarray((indices[:, 0] * STEPS[0] + np.abs(indices[:, 1]) * STEPS[1]) % 1)

@@ -11,13 +11,15 @@ from mpibloch.signals.families import Net
 
 MAX_NODES = 1_000_000  # of one cone or aperture
 MAX_LEVEL = 10  # of sampled means, which is 500 times the work of the first
-# The first level is meant to fail and the second to pass at a tolerance of 1%, as they do on the cases of
-# `python -m benchmarks accuracy`. Other values would cost time, and no accuracy.
 PEAK_STEP = 1.5  # times θ_E k: the first spacing of a lone disc, which must see the forward peak
-PAIRED_STEPS = 0.6, 0.9  # Å⁻¹: its bounds where there are two, whose differences resolve the peak
+# Where depths or pairs are sampled, the second level is meant to pass at a tolerance of 1%, as it does on
+# most cases of `python -m benchmarks accuracy`. Other values would cost time, and no accuracy.
+SAMPLED_STEP = 1.15  # times θ_E k
+PAIRED_STEPS = 0.5, 0.8  # Å⁻¹: the bounds of that for two discs, whose differences resolve the peak
+NET_STEP = 0.85  # Å⁻¹
 UNEVEN = 1.13  # the aperture's spacing over the cone's, so that those differences do not repeat
-FIRST_SAMPLES = 1200
-DEPTHS = 4  # for each direction of a lone cone
+FIRST_SAMPLES = 800
+DEPTHS = 4  # for each direction of a cone
 
 
 @dataclass(frozen=True)
@@ -44,23 +46,21 @@ class Discs:
             )
         if max(nodes) > MAX_NODES or (samples and level > MAX_LEVEL):
             return None
-        return Settings(0.0, cone, aperture, samples, level)
+        return Settings(
+            0.0, cone, aperture, samples, level, 2 * math.ceil(DEPTHS * _scale(tolerance) / 2) * bool(samples)
+        )
 
     def _first(self, tolerance: float | None) -> tuple[float, float, int]:
-        scale = min(0.01 / (tolerance or 0.005), 30)
+        scale = _scale(tolerance)
         widest = [self.k * shape.radius / 1.2 if shape else 0.0 for shape in (self.cone, self.aperture)]
         if self.cone and self.aperture:
-            step = min(max(PEAK_STEP * self.peak, PAIRED_STEPS[0]), PAIRED_STEPS[1])
-            return (
-                min(widest[0] / 1.5, step),
-                min(widest[1] / 1.5, UNEVEN * step),
-                round(FIRST_SAMPLES * scale),
-            )
+            step = min(max(SAMPLED_STEP * self.peak, PAIRED_STEPS[0]), PAIRED_STEPS[1])
+            step = NET_STEP if self.net else step
+            return min(widest[0] / 2, step), min(widest[1] / 2, UNEVEN * step), round(FIRST_SAMPLES * scale)
         cone, aperture = (min(width, PEAK_STEP * self.peak) for width in widest)
-        if self.cone and self.net:
-            cone = min(cone, PAIRED_STEPS[1])
         if not self.cone or (tolerance is None and self.net is None):
             return cone, aperture, 0
+        cone = min(cone * SAMPLED_STEP / PEAK_STEP, NET_STEP if self.net else math.inf)
         return cone, aperture, round(DEPTHS * scale * inner_nodes(self.cone, self.k, cone))
 
     def _finer(self, spacing: float) -> float:
@@ -70,6 +70,10 @@ class Discs:
         longest = float(self.net.lengths.max())
         divisions = int(self.net.divisions(spacing).max())
         return longest / max(divisions + 1, round(divisions * 1.33))
+
+
+def _scale(tolerance: float | None) -> float:
+    return min(0.01 / (tolerance or 0.005), 30)
 
 
 def inner_nodes(shape: Shape | None, k: float, spacing: float) -> float:

@@ -12,6 +12,7 @@ from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.beams import Beams
 from mpibloch.bloch.dressing import DressedField, Partners
 from mpibloch.bloch.field import Field, FieldSolver
+from mpibloch.bloch.folding import SharedModes, folded
 from mpibloch.bloch.symmetry import DECIMALS
 from mpibloch.constants import wavenumber
 from mpibloch.methods.base import Method
@@ -20,6 +21,7 @@ from mpibloch.signals.base import Meter
 from mpibloch.signals.cache import Cache
 
 SAME_DIRECTION = 1e-6  # Å⁻¹
+MODES_BYTES = 96 << 20
 STEEPEST = 0.1  # the least cosine, to the normal, of a wave that enters the next layer
 FAINTEST = 1e-4  # of the power that earns a field: below it a plane wave is dropped
 
@@ -56,6 +58,8 @@ class Waves:
             [operation.rotation for operation in self._operations]
         )  # that share a solve
         self.partners: list[Partners | None] = [None] * len(solvers)  # for each slab
+        self.net: Floats | None = None  # if directions that differ by these two reflections share one solve
+        self._modes = Cache(MODES_BYTES)
 
     def inside(self, slab: int, foil: int, x: float, y: float) -> list[Field]:
         """For the transverse wave vector (x, y) in vacuum. Paths start where the wave enters the slab."""
@@ -94,17 +98,32 @@ class Waves:
     def _first(self, x: float, y: float) -> Field:
         solver = self.solvers[self._path[0]]
         images = (np.array([x, y]) @ self.rotations[:, :2, :2]).round(DECIMALS) + 0.0
-        keys = images.round(DECIMALS - 2).tolist()
+        keys = (
+            (images if self.net is None else np.hstack([folded(images, self.net), images]))
+            .round(DECIMALS - 2)
+            .tolist()
+        )
         best = keys.index(max(keys))
         direction = tuple(images[best].tolist())
-
-        def solve() -> Field:
-            with self._meter.step("field"):
-                beams = solver.beams(*direction)
-                return self._method.field(solver, beams, None, self._importance, self.partners[self._path[0]])
-
-        field: Field = self._cache.get(direction, solve)
+        field: Field = self._cache.get(direction, lambda: self._solved(solver, *direction))
         return self._operations[best].image(field, solver) if best else field
+
+    def _solved(self, solver: FieldSolver, x: float, y: float) -> Field:
+        if self.net is not None:
+            origin = tuple((folded(np.array([x, y]), self.net).round(DECIMALS - 2) + 0.0).tolist())
+            modes = self._modes.get(origin, lambda: self._shared_modes(solver, *origin))
+            with self._meter.step("preparation", 0):
+                field = modes.field(solver.chooser.inside(x, y), self._normal, self._method.accuracy)
+            if field is not None:
+                return field
+        with self._meter.step("field"):
+            return self._method.field(
+                solver, solver.beams(x, y), None, self._importance, self.partners[self._path[0]]
+            )
+
+    def _shared_modes(self, solver: FieldSolver, x: float, y: float) -> SharedModes:
+        with self._meter.step("field"):
+            return SharedModes.of(solver, x, y)
 
     def _enter(self, slab: int, foil: int, x: float, y: float, waves: PlaneWaves) -> list[Field]:
         solver, partners, normal = self.solvers[slab], self.partners[slab], self._normal

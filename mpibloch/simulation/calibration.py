@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.methods.fast.calibration import choose_accuracy, first_accuracy
+from mpibloch.methods.fast.calibration import FINER, choose_accuracy, excess, first_accuracy
 from mpibloch.methods.table import METHODS, has_tolerance
 from mpibloch.signals.base import Settings, Share, Signal
 from mpibloch.simulation.pattern_checks import settle_pattern
@@ -29,6 +29,8 @@ SURROGATE_TOLERANCE = (
 )
 # Times the tolerance. The finer level's own error is at most about half of the change that led to it.
 SAMPLED_STEP, LONE_SAMPLED_STEP = 0.8, 0.5
+FOLDED_FINER = 40  # a zone axis needs that, and with shared solves it costs little
+BIAS = 1.2  # times the mean error that is found, for the reference's own
 AVERAGED = 2.0  # times the tolerance that single pairs may be off, if their errors do not add up in the mean
 
 
@@ -48,12 +50,11 @@ def calibrate(simulation: Simulation, mapper: Mapper = serial) -> Calibration:
     if simulation.experiment.detector.kind == "elastic":
         return Calibration(*settle_pattern(simulation, settings, mapper))
     if has_tolerance(choice):
-        accuracy, errors = _choose_accuracy(simulation, settings, mapper)
-        settings = replace(settings, accuracy=accuracy)
+        settings, errors = _choose_accuracy(simulation, settings, mapper)
     elif METHODS[choice.name].truncates and simulation.experiment.detector.kind == "eels":
         errors = _truncation_errors(simulation, mapper)
     if settings.level:
-        settings, errors["quadrature"] = _refine_means(simulation, settings.accuracy, mapper)
+        settings, errors["quadrature"] = _refine_means(simulation, settings, mapper)
     return Calibration(settings, errors)
 
 
@@ -74,35 +75,49 @@ def likely_settings(simulation: Simulation, level: int) -> Settings:
     """Unchecked."""
     tolerance = simulation.choice.tolerance if has_tolerance(simulation.choice) else None
     first = first_settings(simulation)
-    return replace(simulation.signal.sampling(level, tolerance) or first, accuracy=first.accuracy)
+    return replace(
+        simulation.signal.sampling(level, tolerance) or first,
+        accuracy=first.accuracy,
+        folded=bool(first.accuracy) and simulation.signal.can_fold(),
+    )
 
 
-def signals_at(simulation: Simulation, points: Floats, accuracy: float, mapper: Mapper) -> Floats:
+def signals_at(
+    simulation: Simulation, points: Floats, accuracy: float, mapper: Mapper, folded: bool = False
+) -> Floats:
     """[intensity or magnetic, (edge, thickness), point] at bare points."""
     rows = 2 * math.prod(simulation.layout.shapes["intensity"])
     pieces = np.array_split(points, math.ceil(len(points) / (SPOT_SIDES if accuracy else 1)))
-    parts = mapper(lambda piece: simulation.evaluate(piece, Settings(accuracy))[:rows, :, 0], pieces)
+    parts = mapper(
+        lambda piece: simulation.evaluate(piece, Settings(accuracy, folded=folded))[:rows, :, 0], pieces
+    )
     return np.hstack(parts).reshape(2, -1, len(points))
 
 
 def _choose_accuracy(
     simulation: Simulation, settings: Settings, mapper: Mapper
-) -> tuple[float, dict[str, float]]:
+) -> tuple[Settings, dict[str, float]]:
     if not settings.accuracy:
-        return 0.0, {"rms": 0.0, "largest": 0.0, "magnetic_rms": 0.0}
+        return settings, {"rms": 0.0, "largest": 0.0, "magnetic_rms": 0.0}
+    tolerance, can_fold = simulation.choice.tolerance, simulation.signal.can_fold()
     count = SPOTS if settings.level else min(SPOTS, max(FEW_SUMS, simulation.point_count // 8))
-    points = spot_directions(simulation.experiment, count, SPOT_SIDES)
-    values_at = cache(lambda accuracy: signals_at(simulation, points, accuracy, mapper))
+    points = spot_directions(simulation.experiment, count, SPOT_SIDES - can_fold)
+    values_at = cache(lambda accuracy, folded: signals_at(simulation, points, accuracy, mapper, folded))
 
-    def errors_at(accuracy: float, finer: float) -> dict[str, float]:
-        reference, values = values_at(finer), values_at(accuracy)
+    def errors_at(accuracy: float, finer: float, folded: bool = False) -> dict[str, float]:
+        reference, values = values_at(finer, False), values_at(accuracy, folded)
         errors = errors_of(values, reference)
         if not settings.level or settings.spread:
             return errors
         bias = errors_of(*((both / reference[:1].clip(1e-300)).mean(axis=2) for both in (values, reference)))
-        return {name: math.hypot(1.5 * bias[name], error / AVERAGED) for name, error in errors.items()}
+        return {name: math.hypot(BIAS * bias[name], error / AVERAGED) for name, error in errors.items()}
 
-    return choose_accuracy(errors_at, simulation.choice.tolerance)
+    if can_fold:  # a zone axis, where dressing converges slowly: the reference must be the finer for that
+        errors = errors_at(settings.accuracy / FOLDED_FINER, settings.accuracy / FINER**2, folded=True)
+        if excess(errors, tolerance) <= 1:
+            return replace(settings, accuracy=settings.accuracy / FOLDED_FINER, folded=True), errors
+    accuracy, errors = choose_accuracy(errors_at, tolerance)
+    return replace(settings, accuracy=accuracy), errors
 
 
 def _truncation_errors(simulation: Simulation, mapper: Mapper) -> dict[str, float]:
@@ -134,19 +149,23 @@ def stand_in_accuracy(simulation: Simulation) -> float:
     return first_accuracy(SURROGATE_TOLERANCE) if simulation.beam_count > FEW_BEAMS or has_many_pairs else 0.0
 
 
-def _refine_means(simulation: Simulation, accuracy: float, mapper: Mapper) -> tuple[Settings, float]:
+def _refine_means(simulation: Simulation, chosen: Settings, mapper: Mapper) -> tuple[Settings, float]:
     """Doubles the work until the spot checks stop changing.
 
     For a method without a tolerance the integrand is that of `fast`: it has the same peaks and lines, and
     costs least.
     """
-    points = mean_spots(simulation)
+    points, accuracy = mean_spots(simulation), chosen.accuracy
     tolerance = simulation.choice.tolerance if accuracy else None
     tried = accuracy or stand_in_accuracy(simulation)
+    folded = chosen.folded if accuracy else bool(tried) and simulation.signal.can_fold()
     rows = 2 * math.prod(simulation.layout.shapes["intensity"])
 
     def evaluate(settings: Settings) -> Floats:
-        settings, is_whole_job = replace(settings, accuracy=tried), len(points) == simulation.point_count
+        settings, is_whole_job = (
+            replace(settings, accuracy=tried, folded=folded),
+            len(points) == simulation.point_count,
+        )
         count = simulation.share_count(points, settings)
         kept = slice(None if is_whole_job and tried == accuracy else rows)
         shares = mapper(lambda i: simulation.evaluate(points, settings, Share(i, count))[kept], range(count))
@@ -166,7 +185,7 @@ def _refine_means(simulation: Simulation, accuracy: float, mapper: Mapper) -> tu
             if settled:
                 break
         changes.append(change)
-    return replace(settings, accuracy=accuracy), max(changes)
+    return replace(settings, accuracy=accuracy, folded=chosen.folded), max(changes)
 
 
 def _ladders(signal: Signal, tolerance: float | None) -> list[Callable[[Settings], Settings | None]]:

@@ -17,7 +17,9 @@ MAX_PRODUCTS = 1 << 24  # numbers held at once, unless one depth has more
 
 
 class Bundle:
-    def __init__(self, fields: Sequence[Field], lines: Lines, depths: Depths, outgoing: bool) -> None:
+    def __init__(
+        self, fields: Sequence[Field], lines: Lines, depths: Depths, outgoing: bool, beats: bool
+    ) -> None:
         self._waves = [wave_of(field, lines, outgoing) for field in fields]
         self._lines, self._outgoing, self.members = lines, outgoing, len(fields)
         wavevectors, powers = zip(*(wave.described() for wave in self._waves), strict=True)
@@ -25,8 +27,11 @@ class Bundle:
         self.rows = kernel.Rows(np.hstack(wavevectors), np.concatenate(powers), lines.wavenumber, 0, accuracy)
         self._places = np.split(self.rows.rows, np.cumsum([wave.count for wave in self._waves])[:-1])
         self._kept: dict[Depths, Numbers] = {}
-        numbers = 2 * depths.slots * depths.count * len(lines.thickness) * len(lines.atoms.positions)
-        self.nbytes = 4 * numbers * self.members * self.rows.stride + sum(wave.nbytes for wave in self._waves)
+        if beats:
+            self.nbytes = sum(wave.nbytes for wave in self._waves)
+        else:  # the waves take far more room than their samples
+            self.nbytes = self.sampled(depths, keep=True).nbytes
+            self._waves = []
 
     def sampled(self, depths: Depths, keep: bool) -> Numbers:
         """[slot, foil, atom, depth, Re or Im, member, row]"""
@@ -49,8 +54,8 @@ class SampledBundles(Bundles):
     def __init__(self, lines: Lines, depths: Depths) -> None:
         self._lines, self._depths, self._contraction = lines, depths, contraction_of(lines)
 
-    def bundle(self, fields: Sequence[Field], outgoing: bool) -> Bundle:
-        return Bundle(fields, self._lines, self._depths, outgoing)
+    def bundle(self, fields: Sequence[Field], outgoing: bool, beats: bool) -> Bundle:
+        return Bundle(fields, self._lines, self._depths, outgoing, beats)
 
     def amplitudes(
         self, incoming: Bundle, outgoing: Bundle, turn: float, beat: float

@@ -26,7 +26,7 @@ class Fast(Method):
     def __init__(self, choice: Choice, accuracy: float = 1e-4, thickness: float = 200.0) -> None:
         """`thickness` is the longest path through the specimen."""
         super().__init__(choice)
-        self._accuracy, self._thickness = accuracy, thickness
+        self.accuracy, self._thickness = accuracy, thickness
         self.loss_window, self.faint = thresholds.NEAR_LOSS * accuracy**0.5, thresholds.OWN_FIELD * accuracy
         self._dressers: dict[FieldSolver, Dresser] = {}
 
@@ -40,7 +40,7 @@ class Fast(Method):
     ) -> DressedField:
         if solver not in self._dressers:
             self._dressers[solver] = Dresser(solver, self._thickness)
-        threshold = min(self._accuracy / importance, thresholds.COARSEST)
+        threshold = min(self.accuracy / importance, thresholds.COARSEST)
         return self._dressers[solver].field(beams, threshold, entrance, partners)
 
     def unchannelled(
@@ -69,7 +69,7 @@ class Fast(Method):
         return SampledBundles(lines, depths)
 
     def price(self, size: Size) -> tuple[float, float]:
-        scale = min(size.beams / 630, 3) * (1e-4 / self._accuracy) ** 0.4
+        scale = min(size.beams / 630, 3) * (1e-4 / self.accuracy) ** 0.4
         field = 2e-4 + 8e-4 * scale * size.dearness**0.5
         return field, 2e-5 + 3e-5 * scale * size.planes * (1 + size.foils / 10)
 

@@ -1,14 +1,10 @@
 """The sums of `fast` over pairs of fields: in closed form, or at a few depths where many pairs are
 averaged."""
 
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache, partial
 
-import numpy as np
-
-from mpibloch.arrays import Floats, Numbers
+from mpibloch.arrays import Floats
 from mpibloch.bloch.dressing import DressedField
 from mpibloch.bloch.field import Field
 from mpibloch.inelastic.channels import FormFactor
@@ -40,53 +36,32 @@ def wave_of(field: Field, lines: Lines, outgoing: bool) -> kernel.Wave:
     return kernel.Wave(field.wavevectors, *waves, phases, lines.wavenumber, least, faint, accuracy)
 
 
+def kernel_of(lines: Lines) -> kernel.Sums:
+    limits = lru_cache(8)(partial(thresholds.limits, thickness=lines.thickness))
+    return kernel.Sums(contraction_of(lines), lines.channels, lines.thickness, lines.atoms.shares, limits)
+
+
 class ClosedSums(Sums):
     def __init__(self, lines: Lines) -> None:
-        self._lines = lines
-        limits = lru_cache(8)(partial(thresholds.limits, thickness=lines.thickness))
-        self._kernel = kernel.Sums(
-            contraction_of(lines), lines.channels, lines.thickness, lines.atoms.shares, limits
-        )
+        self._lines, self._kernel = lines, kernel_of(lines)
 
-    def prepare(self, field: Field, outgoing: bool) -> kernel.Wave:
-        return wave_of(field, self._lines, outgoing)
+    def prepare(self, field: Field, turn: float | None) -> kernel.Wave:
+        return wave_of(field, self._lines, outgoing=turn is None)
 
-    def pairs(
-        self, incoming: Sequence[kernel.Wave], outgoing: Sequence[kernel.Wave], turns: Floats
-    ) -> Floats:
-        return self._kernel.over_depth(list(incoming), list(outgoing)).reshape(
-            len(turns), self._lines.shape[0], -1
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Samples:
-    wave: kernel.Wave
-    values: Numbers
-
-    @property
-    def nbytes(self) -> int:
-        return self.wave.nbytes + self.values.nbytes
+    def pairs(self, incoming: Sequence[kernel.Wave], outgoing: kernel.Wave) -> Floats:
+        return self._kernel.over_depth(list(incoming), outgoing)
 
 
 class SampledSums(Sums):
+    """An incoming field is sampled in its own slot alone, and an outgoing one in all."""
+
     def __init__(self, lines: Lines, depths: Depths) -> None:
-        self._lines, self._depths, self._kernel = lines, depths, ClosedSums(lines)._kernel
+        self._lines, self._depths, self._kernel = lines, depths, kernel_of(lines)
 
-    def prepare(self, field: Field, outgoing: bool) -> Samples:
-        wave = wave_of(field, self._lines, outgoing)
-        return Samples(
-            wave, wave.sampled(self._lines.thickness, self._depths.slots, self._depths.count, outgoing)
-        )
+    def prepare(self, field: Field, turn: float | None) -> kernel.Samples:
+        wave, depths = wave_of(field, self._lines, outgoing=turn is None), self._depths
+        slot = -1 if turn is None else int(turn * depths.slots)
+        return kernel.Samples(wave, self._lines.thickness, depths.slots, depths.count, turn is None, slot)
 
-    def pairs(self, incoming: Sequence[Samples], outgoing: Sequence[Samples], turns: Floats) -> Floats:
-        slots, parts, start = (turns * self._depths.slots).astype(np.int64), [], 0
-        for samples, run in itertools.groupby(outgoing):
-            part = slice(start, start := start + len(list(run)))
-            waves, values = [one.wave for one in incoming[part]], [one.values for one in incoming[part]]
-            parts.append(
-                self._kernel.at_depths(
-                    waves, values, samples.wave, samples.values, slots[part], self._depths.count
-                )
-            )
-        return np.concatenate(parts).reshape(len(turns), self._lines.shape[0], -1)
+    def pairs(self, incoming: Sequence[kernel.Samples], outgoing: kernel.Samples) -> Floats:
+        return self._kernel.at_depths(list(incoming), outgoing)
