@@ -31,19 +31,21 @@ class AmorphousSums(Sums):
     def __init__(self, lines: Lines, counts: Sequence[str]) -> None:
         self._lines, self._counts = lines, len(counts)
 
-    def prepare(self, field: Field, outgoing: bool) -> Rays:
+    def prepare(self, field: Field, turn: float | None) -> Rays:
         power = np.abs(field.amplitudes(self._lines.thickness[:1] / 2)[:, 0]) ** 2
         lit = power >= FAINTEST * power.max()
         return Rays(field.wavevectors[:, lit], power[lit], field.direction)
 
-    def pairs(self, incoming: Sequence[Rays], outgoing: Sequence[Rays], turns: Floats) -> Floats:
+    def pairs(self, incoming: Sequence[Rays], outgoing: Rays) -> Floats:
         lines = self._lines
         numbers = np.zeros((len(incoming), lines.shape[0], np.prod(lines.shape[1:]) + self._counts))
         shares = np.tile(lines.atoms.shares.sum(axis=1), len(lines.thickness))
-        for row, first, second in zip(numbers, incoming, outgoing, strict=True):
-            weights = np.sqrt(np.outer(second.power, first.power)).ravel()
+        for row, first in zip(numbers, incoming, strict=True):
+            weights = np.sqrt(np.outer(outgoing.power, first.power)).ravel()
             for line, (form_factor, shift) in enumerate(zip(lines.form_factors, lines.shifts, strict=True)):
-                k_out = second.wavevectors + shift * lines.normal[:, None] / (lines.normal @ second.direction)
+                k_out = outgoing.wavevectors + shift * lines.normal[:, None] / (
+                    lines.normal @ outgoing.direction
+                )
                 f_bcn = form_factors(form_factor, slice(None), first.wavevectors, k_out, first.direction)
                 f_bcn = f_bcn.reshape(-1, lines.channels, len(weights)) * weights
                 r = np.outer(shares, (f_bcn @ f_bcn.swapaxes(1, 2)).sum(axis=0))

@@ -25,9 +25,7 @@ class Settings:
     accuracy: float = 0.0  # that `fast` works to
     cone_spacing: float = 0.0  # of the lattices of directions, in Å⁻¹
     aperture_spacing: float = 0.0
-    samples: int = (
-        0  # pairs of directions, times depths, for one point; zero: all, each with its whole integral
-    )
+    samples: int = 0  # pairs of directions for one point; zero: all, each with its whole depth integral
     level: int = 0  # of refinement, from 1
     spread: int = 0  # the same for the means over tilts, thicknesses and grains
     depths: int = 0  # for each direction of the cone, if the method samples them

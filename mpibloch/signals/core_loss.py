@@ -12,7 +12,7 @@ from mpibloch.bloch.field import FieldSolver
 from mpibloch.bloch.symmetry import canonical, distinct
 from mpibloch.constants import wavenumber
 from mpibloch.inelastic.transitions import Transition, edge_transitions
-from mpibloch.methods.base import Choice, Lines, Method
+from mpibloch.methods.base import Choice, Lines
 from mpibloch.methods.table import METHODS
 from mpibloch.setup.experiment import Experiment
 from mpibloch.signals.base import Meter, Settings, Share, Work
@@ -37,7 +37,9 @@ FINEST_NET = 0.45  # Å⁻¹: the nodes on a finer one would lie closer than any
 class CoreLoss(Ionising):
     def __init__(self, experiment: Experiment, choice: Choice, meter: Meter) -> None:
         super().__init__(experiment, choice, meter)
-        self.transitions = [edge_transitions(i, edge, self.groups[i]) for i, edge in enumerate(experiment.edges)]
+        self.transitions = [
+            edge_transitions(i, edge, self.groups[i]) for i, edge in enumerate(experiment.edges)
+        ]
         axes = self.site_axes()
         axes |= {f"counts/{name}": (("edge", len(self.groups)),) for name in METHODS[choice.name].counts}
         for index, (edge, lines) in enumerate(zip(experiment.edges, self.transitions, strict=True)):
@@ -58,9 +60,18 @@ class CoreLoss(Ionising):
             for mean in self._means(scene, settings).of(scene, points, settings, share):
                 for line, (sites, transition) in enumerate(scene.members[mean.lines]):
                     values = area * transition.prefactor * mean.values[:, :, line]
-                    part = Part(mean.points, sites, scene.foils, mean.frequencies, values, transition.weights[:, sites.groups])
+                    part = Part(
+                        mean.points,
+                        sites,
+                        scene.foils,
+                        mean.frequencies,
+                        values,
+                        transition.weights[:, sites.groups],
+                    )
                     counts = self._counts(scene, mean, line, sites)
-                    yield replace(part, form_factor=transition.form_factor, line=transition.line, counts=counts)
+                    yield replace(
+                        part, form_factor=transition.form_factor, line=transition.line, counts=counts
+                    )
 
     def sampling(self, level: int, tolerance: float | None) -> Settings | None:
         energy = self.experiment.beam.energy
@@ -73,10 +84,18 @@ class CoreLoss(Ionising):
         scenes, points = self._scenes(settings), distinct(canonical(self.rotations, points)[0])[0]
         work = self._means(scenes[0], settings).work(scenes[0], points, settings)
         repeats = len(scenes) * len(self.stack.slabs) ** 2
-        return replace(work, fields=work.fields * repeats, pairs=work.pairs * repeats, directions=work.directions * repeats)
+        return replace(
+            work,
+            fields=work.fields * repeats,
+            pairs=work.pairs * repeats,
+            directions=work.directions * repeats,
+        )
 
     def can_fold(self) -> bool:
-        net, reach = self._nets[0], self.k * max(self.experiment.beam.convergence, self.experiment.detector.aperture)
+        net, reach = (
+            self._nets[0],
+            self.k * max(self.experiment.beam.convergence, self.experiment.detector.aperture),
+        )
         if net is None or not all(net.real) or self.experiment.model.momentum_transfer == "paper":
             return False
         return net.members(reach) >= FOLDED_MEMBERS and len(self.first_beams.T) >= FOLDED_BEAMS
@@ -93,7 +112,9 @@ class CoreLoss(Ionising):
     def _nets(self) -> list[Net | None]:
         """For each slab, the net by which directions may be taken in families."""
         nets: list[Net | None] = [None] * len(self.stack.slabs)
-        is_level = self.experiment.geometry.normal[2] == 1 and self.experiment.model.momentum_transfer == "on-shell"
+        is_level = (
+            self.experiment.geometry.normal[2] == 1 and self.experiment.model.momentum_transfer == "on-shell"
+        )
         if not self._cone or not (self.experiment.probe or (self._aperture and is_level)):
             return nets
         radii = self.k * self._cone.outer, self.k * self._aperture.radius if self._aperture else 0
@@ -125,13 +146,18 @@ class CoreLoss(Ionising):
     def _new_scenes(self, accuracy: float, folded: bool) -> Iterator[Scene]:
         stack, energy, method = self.stack, self.experiment.beam.energy, self.method(accuracy)
         is_shared = not self._cone and (self._aperture or self._pair_means.many_points)
-        incoming = Waves(stack, self.solvers, method, self.meter, FIELD_BYTES, SHARED_IMPORTANCE if is_shared else 1)
+        incoming = Waves(
+            stack, self.solvers, method, self.meter, FIELD_BYTES, SHARED_IMPORTANCE if is_shared else 1
+        )
         incoming.net = net.reflections if folded and (net := self._nets[0]) else None
         prepared, exits = Cache(HELD_BYTES * 9 // 8), _exits(self.transitions, method.loss_window * energy)
         partners = self._partners(incoming) if self._one_tilt and accuracy and not folded else None
         capacity = FIELD_BYTES // len(exits) if self._cone or self.experiment.layers else 4 << 20
         for loss, transitions in exits:
-            outgoing, k = Waves(stack, self._solvers_at(loss), method, self.meter, capacity), wavenumber(energy - loss)
+            outgoing, k = (
+                Waves(stack, self._solvers_at(loss), method, self.meter, capacity),
+                wavenumber(energy - loss),
+            )
             outgoing.partners = partners or outgoing.partners
             outgoing.net = incoming.net if self._aperture and len(stack.slabs) == 1 else None
             for slab in sorted({sites.slab for sites in self.sites}):
@@ -142,8 +168,13 @@ class CoreLoss(Ionising):
 
     def _solvers_at(self, loss: float) -> list[FieldSolver]:
         if loss not in self._exit_solvers:
-            energy, channels = self.experiment.beam.energy - loss, self.experiment.model.channelling == "double"
-            self._exit_solvers[loss] = [FieldSolver(slab.medium, energy, True, channels) for slab in self.stack.slabs]
+            energy, channels = (
+                self.experiment.beam.energy - loss,
+                self.experiment.model.channelling == "double",
+            )
+            self._exit_solvers[loss] = [
+                FieldSolver(slab.medium, energy, True, channels) for slab in self.stack.slabs
+            ]
         return self._exit_solvers[loss]
 
     def _kinds(self, slab: int, transitions: list[Transition]) -> list[list[tuple[Sites, Transition]]]:
@@ -165,7 +196,9 @@ class CoreLoss(Ionising):
         """Where one tilt serves the whole job, the outgoing beams near its bright ones matter most."""
         tilt = canonical(self.rotations, self.experiment.points(np.array([0]))[:, :2])[0][0].tolist()
         field, blur = incoming.inside(0, 0, *tilt)[0], self.k * self.experiment.beam.convergence
-        rotations = [np.array([operation.rotation for operation in slab.operations]) for slab in self.stack.slabs]
+        rotations = [
+            np.array([operation.rotation for operation in slab.operations]) for slab in self.stack.slabs
+        ]
         return [Partners.of(field, own, blur) for own in rotations]
 
 

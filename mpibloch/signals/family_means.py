@@ -1,4 +1,5 @@
-"""The mean over a cone and an aperture, family by family (mpibloch/signals/families.py), as the terms of an image."""
+"""The mean over a cone and an aperture, family by family (mpibloch/signals/families.py), as the terms of
+an image."""
 
 import math
 from collections.abc import Iterator
@@ -46,27 +47,51 @@ class FamilyMeans(Means):
             scene.summers[Bundles, depths] = [scene.method.bundles(lines, depths) for lines in scene.lines]
         tilts, tilt_of = distinct(points[:, :2])
         for number, tilt in enumerate(tilts):
-            own, illumination = np.flatnonzero(tilt_of == number), self.signal.illumination(scene.slab, tilt, self.net, settings)
+            own, illumination = (
+                np.flatnonzero(tilt_of == number),
+                self.signal.illumination(scene.slab, tilt, self.net, settings),
+            )
             exits = self._exits(scene, points[own], settings)
             totals = self._totals(scene, scene.summers[Bundles, depths], illumination, *exits, classes, share)
-            yield from (Mean(index, own, illumination.frequencies, total) for index, total in enumerate(totals))
+            yield from (
+                Mean(index, own, illumination.frequencies, total) for index, total in enumerate(totals)
+            )
 
     def work(self, scene: Scene, points: Floats, settings: Settings) -> Work:
         """That of the first tilt, times the tilts."""
         tilts, tilt_of = distinct(points[:, :2])
         families = self.signal.illumination(scene.slab, tilts[0], self.net, settings).families
         aperture, exit_families = self._exits(scene, points[tilt_of == 0], settings)
-        directions, sinks = np.vstack([family.directions for family in families]), len(distinct(exit_families)[0])
+        directions, sinks = (
+            np.vstack([family.directions for family in families]),
+            len(distinct(exit_families)[0]),
+        )
         size, (classes, depths) = self.signal.size(scene.planes), self._plan(settings)
         field_seconds = (Method.price(scene.method, size) if settings.folded else scene.method.price(size))[0]
-        columns = len(directions) / len(families) * (depths.count * size.foils if settings.accuracy else 100 + self.signal.stack.series.sum())
+        columns = (
+            len(directions)
+            / len(families)
+            * (depths.count * size.foils if settings.accuracy else 100 + self.signal.stack.series.sum())
+        )
         pair_seconds = 3e-4 + size.planes * size.beams**2 * (1e-9 + 2e-10 * columns)
         common, divided = solve_count(directions, scene.incoming), solve_count(aperture.nodes, scene.outgoing)
-        pairs, prepared = len(families) * sinks * len(scene.lines) / classes, len(directions) + len(aperture.nodes)
+        pairs, prepared = (
+            len(families) * sinks * len(scene.lines) / classes,
+            len(directions) + len(aperture.nodes),
+        )
         if sinks == 1:
             common, divided = divided, common
-        counts = (len(tilts) * count for count in (common, divided, pairs))
-        return Work(*counts, field_seconds, pair_seconds, sinks if sinks > 1 else len(families), len(tilts) * prepared, "bundle")
+        common, divided, pairs = len(tilts) * common, len(tilts) * divided, len(tilts) * pairs
+        return Work(
+            common,
+            divided,
+            pairs,
+            field_seconds,
+            pair_seconds,
+            sinks if sinks > 1 else len(families),
+            len(tilts) * prepared,
+            "bundle",
+        )
 
     def _divisions(self, settings: Settings) -> tuple[Integers, Integers]:
         """The aperture's are one more than the cone's, so that their differences resolve the forward peak."""
@@ -94,7 +119,15 @@ class FamilyMeans(Means):
         if not self.aperture and not self.many_points:  # the fields cost more than all depths do
             return 1, Depths(4 * staggered(1, steps, settings.level).slots)
         incoming, outgoing = (
-            max(1.0, shape.area * self.k**2 / abs(np.linalg.det(self.net.basis(divisions))) / self.net.members(self.k * shape.radius)) if shape else 1.0
+            max(
+                1.0,
+                shape.area
+                * self.k**2
+                / abs(np.linalg.det(self.net.basis(divisions)))
+                / self.net.members(self.k * shape.radius),
+            )
+            if shape
+            else 1.0
             for shape, divisions in zip((self.cone, self.aperture), self._divisions(settings), strict=True)
         )
         samples = settings.samples / min(self.net.members(self.k * self.cone.outer), FAMILY_SAMPLES)
@@ -119,9 +152,15 @@ class FamilyMeans(Means):
         served = by_node(pairing.by_class(aperture, classes_out[family_of], classes))
         exits = np.split(family_of.argsort(kind="stable"), np.bincount(family_of).cumsum()[:-1])
         innermost = [nodes[np.abs(aperture.nodes[nodes]).sum(axis=1).argmin()] for nodes in exits]
-        sources, sinks = np.arange(len(families)), kin_together(aperture.nodes[innermost], scene.outgoing.rotations)
-        sources, sinks = (sources, share.of(sinks)) if len(sinks) >= share.count else (share.of(sources), sinks)
-        # Few families must cover the depth evenly. Without an aperture, a point's depths are the same in any tile.
+        sources, sinks = (
+            np.arange(len(families)),
+            kin_together(aperture.nodes[innermost], scene.outgoing.rotations),
+        )
+        sources, sinks = (
+            (sources, share.of(sinks)) if len(sinks) >= share.count else (share.of(sources), sinks)
+        )
+        # Few families must cover the depth evenly. Without an aperture, a point's depths are the same in any
+        # tile.
         turns_in = np.arange(len(families)) * pairing.STEPS[2] % 1
         turns_out = (indices @ pairing.STEPS[:2] % 1).argsort().argsort() / len(indices) * bool(self.aperture)
         has_beats = any(family.beat for family in families)
@@ -130,7 +169,11 @@ class FamilyMeans(Means):
             fields = [waves.inside(scene.slab, scene.foils.start, x, y) for x, y in directions.tolist()]
             with self.meter.step("preparation", len(fields)):
                 return [
-                    Kin(members, np.array([f.k[2] for f in kin]), [one.bundle(kin, outgoing, beats) for one in bundles])
+                    Kin(
+                        members,
+                        np.array([f.k[2] for f in kin]),
+                        [one.bundle(kin, outgoing, beats) for one in bundles],
+                    )
                     for members, kin in components(fields, directions)
                 ]
 
@@ -139,29 +182,49 @@ class FamilyMeans(Means):
             lambda n: (bundles[0], families[n].directions.tobytes()),
             lambda n: bundled(scene.incoming, families[n].directions, False, bool(families[n].beat)),
         )
-        totals = [np.zeros((aperture.rows[-1] + 1, len(illumination.frequencies), *lines.shape), complex) for lines in scene.lines]
+        totals = [
+            np.zeros((aperture.rows[-1] + 1, len(illumination.frequencies), *lines.shape), complex)
+            for lines in scene.lines
+        ]
         for numbers, held in chunks:
             for sink in sinks.tolist():
-                met = [(n, kin) for n, kins in zip(numbers, held, strict=True) for kin in kins if classes_in[n] == classes_out[sink]]
-                for outgoing in bundled(scene.outgoing, aperture.nodes[exits[sink]], True, has_beats) if met else ():
+                met = [
+                    (n, kin)
+                    for n, kins in zip(numbers, held, strict=True)
+                    for kin in kins
+                    if classes_in[n] == classes_out[sink]
+                ]
+                for outgoing in (
+                    bundled(scene.outgoing, aperture.nodes[exits[sink]], True, has_beats) if met else ()
+                ):
                     points, weights_pm = _weights_of([served[node] for node in exits[sink][outgoing.members]])
-                    for (number, kin), index in ((pair, index) for pair in met for index in range(len(bundles))):
+                    for (number, kin), index in (
+                        (pair, index) for pair in met for index in range(len(bundles))
+                    ):
                         family, turn = families[number], (turns_in[number] + turns_out[sink]) % 1
                         with self.meter.step("bundle"):
-                            for piece in bundles[index].amplitudes(kin.bundles[index], outgoing.bundles[index], turn, family.beat):
+                            for piece in bundles[index].amplitudes(
+                                kin.bundles[index], outgoing.bundles[index], turn, family.beat
+                            ):
                                 self.meter.poll()
                                 piece = self._in_phase(scene, scene.lines[index], family, kin, piece)
-                                terms, values = _terms(scene.lines[index], family, kin.members, piece, weights_pm)
+                                terms, values = _terms(
+                                    scene.lines[index], family, kin.members, piece, weights_pm
+                                )
                                 totals[index][:, :, :, piece.foils][np.ix_(points, terms)] += values
         return totals
 
-    def _in_phase(self, scene: Scene, lines: Lines, family: Family, kin: Kin, piece: Amplitudes) -> Amplitudes:
+    def _in_phase(
+        self, scene: Scene, lines: Lines, family: Family, kin: Kin, piece: Amplitudes
+    ) -> Amplitudes:
         """Ã = A exp(iG·u + iδz), with u from the cells' common origin and z from the entrance surface."""
         if not self.signal.experiment.probe:
             return piece
         stack, g = self.signal.stack, family.reflections[kin.members]
         at_atoms = (lines.atoms.positions + stack.slabs[scene.slab].medium.origin) @ g.T
-        in_depth = (stack.depths[scene.slab, scene.foils.start] + piece.depths)[:, :, None] * (kin.k_z - kin.k_z[0] - g[:, 2])
+        in_depth = (stack.depths[scene.slab, scene.foils.start] + piece.depths)[:, :, None] * (
+            kin.k_z - kin.k_z[0] - g[:, 2]
+        )
         phases = np.exp(1j * (at_atoms[:, None, None] + in_depth[:, None, None])).astype(piece.values.dtype)
         return replace(piece, values=piece.values * phases[..., None])
 
@@ -175,8 +238,11 @@ def _weights_of(served: list[tuple[Integers, Floats]]) -> tuple[Integers, Floats
     return points, weights_pm
 
 
-def _terms(lines: Lines, family: Family, members: Integers, piece: Amplitudes, weights_pm: Floats) -> tuple[Integers, Complexes]:
-    """The family's terms, and X = Σ w_m w_G(n) ⟨Ã_n Ã*_n+G⟩ of each as [point, term, line, foil, group, c, c′]."""
+def _terms(
+    lines: Lines, family: Family, members: Integers, piece: Amplitudes, weights_pm: Floats
+) -> tuple[Integers, Complexes]:
+    """The family's terms, and X = Σ w_m w_G(n) ⟨Ã_n Ã*_n+G⟩ of each as [point, term, line, foil, group,
+    c, c′]."""
     (first, second), term_of, weights = family.among(members)
     terms, term_of = np.unique(term_of, return_inverse=True)
     a = piece.values.reshape(*piece.values.shape[:3], -1, lines.channels, *piece.values.shape[4:])
@@ -184,10 +250,16 @@ def _terms(lines: Lines, family: Family, members: Integers, piece: Amplitudes, w
 
     def products(a: Numbers, weights_m: Floats) -> Numbers:
         weighted = a * np.outer(piece.weights, weights_m).astype(a.real.dtype)
-        return _products(weighted.reshape(*a.shape[:5], -1), a.conj().reshape(*a.shape[:5], -1), first, second)
+        return _products(
+            weighted.reshape(*a.shape[:5], -1), a.conj().reshape(*a.shape[:5], -1), first, second
+        )
 
     by_point = len(weights_pm) < weights_pm.shape[1]  # else by node, of which there are then fewer
-    x = np.array([products(a, row) for row in weights_pm] if by_point else [products(a[..., [m]], np.ones(1)) for m in range(a.shape[-1])])
+    x = np.array(
+        [products(a, row) for row in weights_pm]
+        if by_point
+        else [products(a[..., [m]], np.ones(1)) for m in range(a.shape[-1])]
+    )
     x = np.tensordot((term_of == np.arange(len(terms))[:, None]) * weights, x, (1, 1)).swapaxes(0, 1)
     x = np.moveaxis(np.tensordot(lines.atoms.shares, x, (1, 4)), 0, 4)
     x = x if by_point else np.tensordot(weights_pm, x, 1)

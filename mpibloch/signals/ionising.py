@@ -71,13 +71,13 @@ class Ionising(Signal):
             self.constants[f"edges/{index}/site_labels"] = [group.label for group in groups]
             self.constants[f"edges/{index}/site_shares"] = list(self.stack.group_shares(groups)[:, 0])
         self._last_illumination = Cache(0)
-        self._turned = cache(lambda form_factor, op: turned(form_factor, self._rotations[op]))
+        self._turned = cache(lambda form_factor, op: turned(form_factor, self.rotations[op]))
 
     @abstractmethod
     def parts(self, points: Floats, settings: Settings, share: Share) -> Iterator[Part]: ...
 
     def evaluate(self, points: Floats, settings: Settings, share: Share) -> Floats:
-        images, leads_back = canonical(self._rotations, points)
+        images, leads_back = canonical(self.rotations, points)
         computed, places = distinct(images)
         weights = leads_back / leads_back.sum(axis=0)
         pixels = math.prod(axis.values.size for axis in self.experiment.image_axes) if settings.level else 1
@@ -94,7 +94,7 @@ class Ionising(Signal):
     def kinship(self, points: Floats) -> Floats:
         exit_rotations = np.array([operation.rotation for operation in self.stack.slabs[-1].operations])
         return np.hstack(
-            [canonical(self._rotations, points[:, :2])[0], canonical(exit_rotations, points[:, 2:])[0]]
+            [canonical(self.rotations, points[:, :2])[0], canonical(exit_rotations, points[:, 2:])[0]]
         )
 
     def site_axes(self) -> dict[str, tuple[tuple[str, int], ...]]:
@@ -160,12 +160,12 @@ class Ionising(Signal):
         return found  # type: ignore[return-value]
 
     @cached_property
-    def _rotations(self) -> Floats:
+    def rotations(self) -> Floats:
         return np.array([operations[0].rotation for operations, _ in self._symmetry])
 
-    def _stabiliser(self, point: Floats) -> Floats:
+    def stabiliser(self, point: Floats) -> Floats:
         """The rotations that leave the point where it is. `evaluate` takes the mean over them."""
-        return self._rotations[canonical(self._rotations, point[None])[1][:, 0]]
+        return self.rotations[canonical(self.rotations, point[None])[1][:, 0]]
 
     def _group_origins(self, sites: Sites, operation: Operation) -> Integers | None:
         medium, atoms = self.stack.slabs[sites.slab].medium, sites.atoms

@@ -27,10 +27,14 @@ class PairMeans(Means):
     def of(self, scene: Scene, points: Floats, settings: Settings, share: Share) -> Iterator[Mean]:
         tilts, tilt_of = distinct(points[:, :2])
         cone, aperture = self._stencils(scene, tilts, points[:, 2:], settings)
-        totals = self._totals(scene, self._sums(scene, settings), cone, tilt_of, aperture, self._classes(settings), share)
+        totals = self._totals(
+            scene, self._sums(scene, settings), cone, tilt_of, aperture, self._classes(settings), share
+        )
         for index, (lines, total) in enumerate(zip(scene.lines, totals, strict=True)):
             r, counts = np.split(total, [math.prod(lines.shape[1:])], axis=2)
-            yield Mean(index, np.arange(len(points)), np.zeros((1, 3)), r.reshape(-1, 1, *lines.shape), counts)
+            yield Mean(
+                index, np.arange(len(points)), np.zeros((1, 3)), r.reshape(-1, 1, *lines.shape), counts
+            )
 
     def work(self, scene: Scene, points: Floats, settings: Settings) -> Work:
         tilts = distinct(points[:, :2])[0]
@@ -38,7 +42,9 @@ class PairMeans(Means):
         field_seconds, pair_seconds = scene.method.price(self.signal.size(scene.planes))
         pair_seconds *= (SAMPLED_PRICE if self._depths(settings).count else 1) / len(scene.lines)
         # Close points share all their pairs, and distant ones none.
-        pairs = min(len(cone.weights) / len(tilts) * len(aperture.weights), len(cone.nodes) * len(aperture.nodes))
+        pairs = min(
+            len(cone.weights) / len(tilts) * len(aperture.weights), len(cone.nodes) * len(aperture.nodes)
+        )
         pairs *= len(scene.lines) / self._classes(settings)
         common, divided = solve_count(cone.nodes, scene.incoming), solve_count(aperture.nodes, scene.outgoing)
         parts = max(len(cone.nodes), len(aperture.nodes)) // 2 if settings.level else 1
@@ -46,7 +52,9 @@ class PairMeans(Means):
             common, divided = divided, common
         return Work(common, divided, pairs, field_seconds, pair_seconds, max(1, parts), len(aperture.nodes))
 
-    def _stencils(self, scene: Scene, tilts: Floats, exits: Floats, settings: Settings) -> tuple[Stencil, Stencil]:
+    def _stencils(
+        self, scene: Scene, tilts: Floats, exits: Floats, settings: Settings
+    ) -> tuple[Stencil, Stencil]:
         cone = Stencil.of(self.cone, self.k, tilts, square(settings.cone_spacing))
         aperture = Stencil.of(self.aperture, scene.k, exits, square(settings.aperture_spacing))
         if settings.samples:
@@ -61,7 +69,11 @@ class PairMeans(Means):
     def _depths(self, settings: Settings) -> Depths:
         """Few depths pay where the sums cost more than the fields."""
         stack, count = self.signal.stack, settings.depths
-        pays = (self.aperture or self.many_points) and count <= MAX_DEPTHS and count * stack.series.size <= MAX_COLUMNS
+        pays = (
+            (self.aperture or self.many_points)
+            and count <= MAX_DEPTHS
+            and count * stack.series.size <= MAX_COLUMNS
+        )
         if not (settings.accuracy and count and pays):
             return Depths()
         return staggered(count, stack.thicknesses.max() / DEPTH_STEP, settings.level)
@@ -76,12 +88,25 @@ class PairMeans(Means):
         return list(scene.summers[depths])
 
     def _totals(
-        self, scene: Scene, sums: list[Sums], cone: Stencil, tilt_of: Integers, aperture: Stencil, classes: int, share: Share
+        self,
+        scene: Scene,
+        sums: list[Sums],
+        cone: Stencil,
+        tilt_of: Integers,
+        aperture: Stencil,
+        classes: int,
+        share: Share,
     ) -> list[Floats]:
         """For each of the scene's `Lines`, [point, line, number] as `Sums.pairs` gives them."""
-        classes_in, classes_out = pairing.classes(cone.indices, classes, False), pairing.classes(aperture.indices, classes, True)
+        classes_in, classes_out = (
+            pairing.classes(cone.indices, classes, False),
+            pairing.classes(aperture.indices, classes, True),
+        )
         served, weights_in = by_node(pairing.by_class(aperture, classes_out, classes)), cone.dense()
-        sources, sinks = kin_together(cone.nodes, scene.incoming.rotations), kin_together(aperture.nodes, scene.outgoing.rotations)
+        sources, sinks = (
+            kin_together(cone.nodes, scene.incoming.rotations),
+            kin_together(aperture.nodes, scene.outgoing.rotations),
+        )
         if _divides_aperture(cone, aperture):
             sinks = share.of(sinks)
         else:
@@ -93,19 +118,35 @@ class PairMeans(Means):
                 return [[one.prepare(field, turn) for one in sums] for field in fields]
 
         directions, turns = cone.nodes.tolist(), pairing.turns(cone.indices).tolist()
-        chunks = scene.in_chunks(sources, lambda n: (sums[0], *directions[n]), lambda n: prepared(scene.incoming, directions[n], turns[n]))
+        chunks = scene.in_chunks(
+            sources,
+            lambda n: (sums[0], *directions[n]),
+            lambda n: prepared(scene.incoming, directions[n], turns[n]),
+        )
         numbers = [math.prod(lines.shape[1:]) + len(scene.method.counts) for lines in scene.lines]
-        totals = [np.zeros((len(tilt_of), lines.shape[0] * n)) for lines, n in zip(scene.lines, numbers, strict=True)]
+        totals = [
+            np.zeros((len(tilt_of), lines.shape[0] * n))
+            for lines, n in zip(scene.lines, numbers, strict=True)
+        ]
         for nodes, held in chunks:
-            nodes, fields = np.repeat(nodes, [len(kin) for kin in held]), [field for kin in held for field in kin]
+            nodes, fields = (
+                np.repeat(nodes, [len(kin) for kin in held]),
+                [field for kin in held for field in kin],
+            )
             of_class = [np.flatnonzero(classes_in[nodes] == number) for number in range(classes)]
             weights_of_class = [weights_in[:, nodes[met]] for met in of_class]
             for node, number in zip(sinks.tolist(), classes_out[sinks].tolist(), strict=True):
-                (points, weights_out), met, weights_pn = served[node], of_class[number], weights_of_class[number]
+                (points, weights_out), met, weights_pn = (
+                    served[node],
+                    of_class[number],
+                    weights_of_class[number],
+                )
                 if len(weights_pn) > 1:
                     needed = (weights_pn := weights_pn[tilt_of[points]]).any(axis=0)
                     met, weights_pn = met[needed], weights_pn[:, needed]
-                for outgoing in prepared(scene.outgoing, aperture.nodes[node].tolist(), None) if len(met) else ():
+                for outgoing in (
+                    prepared(scene.outgoing, aperture.nodes[node].tolist(), None) if len(met) else ()
+                ):
                     for index, one in enumerate(sums):
                         r = self._pairs(one, [fields[n][index] for n in met.tolist()], outgoing[index])
                         totals[index][points] += weights_out[:, None] * (weights_pn @ r.reshape(len(r), -1))

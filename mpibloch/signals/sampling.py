@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from mpibloch.errors import InputError
+from mpibloch.methods.base import Depths
 from mpibloch.setup.quadrature import node_count
 from mpibloch.setup.shapes import Shape
 from mpibloch.signals.base import Settings
@@ -70,6 +71,11 @@ class Discs:
         longest = float(self.net.lengths.max())
         divisions = int(self.net.divisions(spacing).max())
         return longest / max(divisions + 1, round(divisions * 1.33))
+
+
+def staggered(count: int, steps: float, level: int) -> Depths:
+    """Slots of `count` depths that make about so many steps. Each level has others, so that aliases show."""
+    return Depths(count, math.ceil(min(max(steps, 16), 200) * 1.2 ** (level - 1) / count) | 1)
 
 
 def _scale(tolerance: float | None) -> float:

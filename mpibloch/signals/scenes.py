@@ -1,4 +1,5 @@
-"""A core-loss signal in scenes: the atoms of one slab, the foils that have the same waves there, one outgoing energy."""
+"""A core-loss signal in scenes: the atoms of one slab, the foils that have the same waves there, one
+outgoing energy."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
@@ -37,7 +38,9 @@ class Scene:
 
     @property
     def planes(self) -> int:
-        return sum(lines.planes * len(lines.form_factors) * len(lines.atoms.positions) for lines in self.lines)
+        return sum(
+            lines.planes * len(lines.form_factors) * len(lines.atoms.positions) for lines in self.lines
+        )
 
     def in_chunks(
         self, items: Integers, key: Callable[[int], Hashable], prepare: Callable[[int], Any]
@@ -92,5 +95,9 @@ def solve_count(nodes: Floats, waves: Waves) -> int:
 def by_node(aperture: Stencil) -> list[tuple[Integers, Floats]]:
     """The points that each node serves, and its weights there."""
     order = aperture.columns.argsort(kind="stable")
-    rows, weights, ends = aperture.rows[order], aperture.weights[order], np.bincount(aperture.columns).cumsum().tolist()
+    rows, weights, ends = (
+        aperture.rows[order],
+        aperture.weights[order],
+        np.bincount(aperture.columns).cumsum().tolist(),
+    )
     return [(rows[start:end], weights[start:end]) for start, end in zip([0, *ends], ends, strict=False)]

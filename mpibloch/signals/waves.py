@@ -95,6 +95,10 @@ class Waves:
         )
         return PlaneWaves(carriers, np.hstack([field.wavevectors for field in fields]), amplitudes)
 
+    def folded(self, directions: Floats) -> Floats:
+        """Those whose solves serve these."""
+        return directions if self.net is None else folded(directions, self.net)
+
     def _first(self, x: float, y: float) -> Field:
         solver = self.solvers[self._path[0]]
         images = (np.array([x, y]) @ self.rotations[:, :2, :2]).round(DECIMALS) + 0.0

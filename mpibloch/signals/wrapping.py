@@ -21,6 +21,9 @@ class Wrapper(Signal):
     def has_spread(self, spread: int) -> bool:
         return self.inner.has_spread(spread)
 
+    def can_fold(self) -> bool:
+        return self.inner.can_fold()
+
     def work(self, points: Floats, settings: Settings) -> Work:
         return self.inner.work(points, settings)
 

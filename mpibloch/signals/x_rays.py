@@ -29,8 +29,8 @@ from mpibloch.signals.cache import Cache
 from mpibloch.signals.families import Family, components
 from mpibloch.signals.ionising import Ionising, Part, Sites
 from mpibloch.signals.layout import Layout
-from mpibloch.signals.means import kin_together
 from mpibloch.signals.sampling import Discs
+from mpibloch.signals.scenes import kin_together
 from mpibloch.signals.waves import Waves
 
 FIELD_BYTES = 192 << 20
@@ -146,7 +146,7 @@ class XRays(Ionising):
         return Discs(self._cone, None, self.k, net=net).at(level, tolerance)
 
     def work(self, points: Floats, settings: Settings) -> Work:
-        tilts = distinct(canonical(self._rotations, points[:, :2])[0])[0]
+        tilts = distinct(canonical(self.rotations, points[:, :2])[0])[0]
         nodes = Stencil.of(self._cone, self.k, tilts, square(settings.cone_spacing)).nodes
         solved = len(distinct(canonical(self.waves(settings.accuracy).rotations, nodes)[0])[0])
         size, groups = self.size(1), sum(map(len, self.groups))

@@ -57,6 +57,10 @@ def contraction(shifts=Z[:1], normal=Z):
     return sums.Contraction([sums.DipoleForm(0.0, 0.0)], shifts, normal, True)
 
 
+def sampled(wave, outgoing, slot):
+    return sums.Samples(wave, THICKNESS, 3, 2, outgoing, slot)
+
+
 def summer(shares=SHARES):
     return sums.Sums(contraction(), 3, THICKNESS, shares, lambda accuracy: np.full(6, 1e-9))
 
@@ -120,11 +124,11 @@ CALLS = {
         [single(4, 8), Z[:1], Z],
         [],
     ),
-    "over_depth": (lambda shares: summer(shares).over_depth([FIRST], [SECOND]), [SHARES], [(0, 0)]),
+    "over_depth": (lambda shares: summer(shares).over_depth([FIRST], SECOND), [SHARES], [(0, 0)]),
     "at_depths": (
-        lambda one, other, slots: summer().at_depths([FIRST], [one], SECOND, other, slots, 2),
-        [SAMPLES, SAMPLES, np.array([1])],
-        [],
+        lambda shares: summer(shares).at_depths([sampled(FIRST, False, 1)], sampled(SECOND, True, -1)),
+        [SHARES],
+        [(0, 0)],
     ),
 }
 
@@ -162,6 +166,6 @@ def test_another_layout_is_refused_or_read_rightly(name):
 
 def test_the_steps_of_a_dressing_keep_their_order():
     steps = dressing.Dressing(couplings(), EXCITATION, np.eye(6, dtype=complex)[0], 0.1)
-    for step in lambda: steps.project(0.0, 0.0), lambda: steps.bethe(ORDER + 1):
+    for step in lambda: steps.project(0.0, 1.0, 0.0), lambda: steps.bethe(ORDER + 1):
         with pytest.raises(ValueError):
             step()

@@ -153,7 +153,7 @@ def test_dressing(rng, mapping):
     matrix = basis.T.conj() @ image
     rates, mixing = eig(matrix if absorption else (matrix + matrix.T.conj()) / 2, basis.T.conj() @ basis)
     expected = basis @ mixing * np.linalg.solve(basis.T.conj() @ basis @ mixing, basis[0].conj())
-    columns, projected = steps.project(0, absorption)
+    columns, projected = steps.project(0, 1, absorption)
     modes, depths = Modes.of(projected, absorption != 0), [0, 70, 300]
     close(
         columns @ modes.excited(columns[0].conj()) @ np.exp(1j * np.outer(modes.gamma, depths)),

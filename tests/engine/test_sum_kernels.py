@@ -158,13 +158,13 @@ def allowed(lines):
 def test_closed_depth_integral(rng, lines, kind, decay):
     forms, shifts = LINES[lines]()
     first = [Waves(rng, beams, 7, 3, kind, decay) for beams in (19, 8)]
-    second = [Waves(rng, beams, 10, 3, kind, decay, loss=0.6) for beams in (11, 33)]
+    second = Waves(rng, 11, 10, 3, kind, decay, loss=0.6)
     found = summer(forms, shifts, THICKNESS, SHARES).over_depth(
-        *([waves.kernel for waves in side] for side in (first, second))
+        [waves.kernel for waves in first], second.kernel
     )
-    for values, *pair in zip(found, first, second, strict=True):
-        expected = packed_r(forms, shifts, *pair, SHARES, THICKNESS, (NODES + 1) / 2, WEIGHTS / 2)
-        close(values, expected, allowed(lines))
+    for values, waves in zip(found, first, strict=True):
+        expected = packed_r(forms, shifts, waves, second, SHARES, THICKNESS, (NODES + 1) / 2, WEIGHTS / 2)
+        close(values.reshape(expected.shape), expected, allowed(lines))
 
 
 @pytest.mark.parametrize("side", [0, 1])
@@ -179,9 +179,9 @@ def test_own_and_faint_waves_meet_the_other_field_s_bright_ones(rng, side, kind,
         for i, beams in enumerate((19, 11))
     ]
     assert (pair[side].kernel.bright < 14) == ("faint" in extra)
-    found = summer([RETARDED], [0.0], THICKNESS, SHARES).over_depth([pair[0].kernel], [pair[1].kernel])
+    found = summer([RETARDED], [0.0], THICKNESS, SHARES).over_depth([pair[0].kernel], pair[1].kernel)
     expected = packed_r([RETARDED], [0.0], *pair, SHARES, THICKNESS, (NODES + 1) / 2, WEIGHTS / 2)
-    close(found[0], expected, 1e-4)
+    close(found[0].reshape(expected.shape), expected, 1e-4)
 
 
 @pytest.mark.parametrize("lines", LINES)
@@ -191,14 +191,13 @@ def test_mean_over_a_slot_s_depths(rng, lines, kind, decay):
     first = [Waves(rng, beams, 7, 3, kind, decay, own=0.4) for beams in (19, 8)]
     second = Waves(rng, 27, 5, 3, kind, decay, own=0.4, loss=0.6)
     found = summer(forms, shifts, THICKNESS, SHARES).at_depths(
-        [waves.kernel for waves in first],
-        [waves.kernel.sampled(THICKNESS, 5, 3, False) for waves in first],
-        second.kernel,
-        second.kernel.sampled(THICKNESS, 5, 3, True),
-        slots,
-        3,
+        [
+            sums.Samples(waves.kernel, THICKNESS, 5, 3, False, slot)
+            for waves, slot in zip(first, slots, strict=True)
+        ],
+        sums.Samples(second.kernel, THICKNESS, 5, 3, True, -1),
     )
     for values, waves, slot in zip(found, first, slots, strict=True):
         fractions = (slot + 5 * np.arange(3) + 0.5) / 15
         expected = packed_r(forms, shifts, waves, second, SHARES, THICKNESS, fractions, np.full(3, 1 / 3))
-        close(values, expected, allowed(lines))
+        close(values.reshape(expected.shape), expected, allowed(lines))
