@@ -47,9 +47,8 @@ class Discs:
             )
         if max(nodes) > MAX_NODES or (samples and level > MAX_LEVEL):
             return None
-        return Settings(
-            0.0, cone, aperture, samples, level, 2 * math.ceil(DEPTHS * _scale(tolerance) / 2) * bool(samples)
-        )
+        depths = 2 * math.ceil(DEPTHS * _scale(tolerance) / 2) if samples else 0
+        return Settings(0.0, cone, aperture, samples, level, depths=depths)
 
     def _first(self, tolerance: float | None) -> tuple[float, float, int]:
         scale = _scale(tolerance)
