@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from mpibloch.job.method_keys import read_method, read_model
 from mpibloch.job.model import Job
 from mpibloch.job.probe_keys import read_probe
 from mpibloch.job.section import Findings, Table, shown
+from mpibloch.job.specimen_description import near_matches
 from mpibloch.job.spread_keys import check_spreads
 from mpibloch.job.structure_keys import is_atoms
 
@@ -105,4 +107,4 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     )
     check_spreads(job, found)
     findings.raise_mistakes(name)
-    return found
+    return replace(found, warnings=(*found.warnings, *doubts)) if (doubts := near_matches(found)) else found

@@ -11,6 +11,7 @@ from mpibloch.setup.specimen import Slab
 from mpibloch.signals.waves import SAME_DIRECTION
 
 NEAR_MATCH = 0.01  # of a reflection's length: a misfit below it is worth the user's knowing
+ROUNDING = 5e-4  # likewise: one below it may come from typing few digits
 SHORTEST = 12  # reflections, by which a match is judged
 
 
@@ -52,6 +53,16 @@ def _misfit(slab: Slab, main: Slab) -> float:
     own = own[np.linalg.norm(own, axis=1).argsort()[:SHORTEST]]
     gaps = np.linalg.norm(np.cross(own[:, None] - others, normal), axis=2).min(axis=1, initial=1e3)
     return float(np.where(gaps < SAME_DIRECTION, 0, gaps / np.linalg.norm(own, axis=1)).min(initial=1))
+
+
+def near_matches(job: Job) -> list[str]:
+    """Warnings of layers that only rounding seems to keep from matching."""
+    return [
+        f"{entry['name']}: its lattice misses that of [crystal] by only {entry['misfit']:.1g}, so their beams add "
+        "as intensities; for a matched layer give its cell and direction to nine digits"
+        for entry in describe_stack(job)
+        if 0 < entry.get("misfit", 0) < ROUNDING
+    ]
 
 
 def describe_means(job: Job) -> list[str]:

@@ -78,6 +78,14 @@ class Stack:
         """[interface, foil], from the entrance surface to the exit surface."""
         return np.vstack([0 * self.series, self.thicknesses.cumsum(axis=0)])
 
+    @cached_property
+    def has_one_lattice(self) -> bool:
+        """Else each beam that leaves one crystal may need a field of its own in the next."""
+        media = [slab.medium for slab in self.slabs if not slab.amorphous]
+        lattices = np.array([medium.crystal.cell.lattice @ medium.geometry.axes.T for medium in media])
+        steps = lattices[:, None] @ np.linalg.inv(lattices)
+        return bool(np.abs(steps - np.rint(steps)).max() < 1e-7)
+
     def alike_foils(self, slab: int, outgoing: bool = True) -> list[slice]:
         """The foils that have the same waves in this slab: the incoming one, and the outgoing one if
         asked."""

@@ -195,7 +195,8 @@ class CoreLoss(Ionising):
     def _partners(self, incoming: Waves) -> list[Partners | None]:
         """Where one tilt serves the whole job, the outgoing beams near its bright ones matter most."""
         tilt = canonical(self.rotations, self.experiment.points(np.array([0]))[:, :2])[0][0].tolist()
-        field, blur = incoming.inside(0, 0, *tilt)[0], self.k * self.experiment.beam.convergence
+        first = next(number for number, slab in enumerate(self.stack.slabs) if not slab.amorphous)
+        field, blur = incoming.inside(first, 0, *tilt)[0], self.k * self.experiment.beam.convergence
         rotations = [
             np.array([operation.rotation for operation in slab.operations]) for slab in self.stack.slabs
         ]

@@ -4,6 +4,7 @@ The beams that leave a layer are the plane waves that enter the next. Those that
 reflections, and by any step along the normal, excite one field together. Different fields add as intensities.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -158,15 +159,27 @@ class Waves:
             entrance *= np.exp(1j * self._sign * (solver.medium.origin @ beams.reflections - along * depth))
             entrance *= np.sqrt(incident / along[0])
             if entrance.any():
-                with self._meter.step("field"):
-                    importance = self._importance * min(1.0, float(weights[members].sum()))
-                    fields.append(self._method.field(solver, beams, entrance, importance, partners))
+                fields.append(self._excited(slab, beams, entrance, min(1.0, float(weights[members].sum()))))
             if not len(waiting) or weights[leader := waiting[weights[waiting].argmax()]] < self._method.faint:
                 break
         if weights[waiting].sum() > self._method.faint / 10:
             vectors = np.ascontiguousarray(waves.wavevectors[:, waiting])
             fields += self._method.unchannelled(solver, own_beams, vectors, waves.amplitudes[waiting])
         return fields
+
+    def _excited(self, slab: int, beams: Beams, entrance: Complexes, weight: float) -> Field:
+        """The field of a lone plane wave serves every foil, since only its amplitude differs."""
+        importance = self._importance * 2.0 ** round(math.log2(weight))
+
+        def solve(wave: Complexes | None) -> Field:
+            with self._meter.step("field"):
+                return self._method.field(self.solvers[slab], beams, wave, importance, self.partners[slab])
+
+        if entrance[1:].any():
+            return solve(entrance)
+        key = slab, beams.wavevectors[:, 0].tobytes(), importance
+        field: Field = self._cache.get(key, lambda: solve(None))
+        return field.times(np.full(len(entrance), entrance[0]))
 
     def _passing(self, solver: FieldSolver, depth: float, x: float, y: float, waves: PlaneWaves) -> Field:
         """Through an amorphous layer each plane wave goes on alone, as a beam's own wave, and fades."""

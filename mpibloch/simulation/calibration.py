@@ -66,9 +66,8 @@ def first_settings(simulation: Simulation) -> Settings:
     assert settings is not None
     few_sums = simulation.point_count <= FEW_SUMS and not settings.level
     few_beams = simulation.beam_count <= FEW_BEAMS and not simulation.experiment.beam.cone
-    return replace(
-        settings, accuracy=first_accuracy(tolerance) if tolerance and not few_sums and not few_beams else 0.0
-    )
+    is_small = (few_sums or few_beams) and simulation.experiment.stack.has_one_lattice
+    return replace(settings, accuracy=first_accuracy(tolerance) if tolerance and not is_small else 0.0)
 
 
 def likely_settings(simulation: Simulation, level: int) -> Settings:
@@ -145,7 +144,8 @@ def stand_in_accuracy(simulation: Simulation) -> float:
     """At which `fast` tries the means for a method without a tolerance; zero where that method is as
     cheap."""
     experiment = simulation.experiment
-    has_many_pairs = experiment.probe or (experiment.beam.cone and experiment.detector.shape)
+    has_many_pairs = bool(experiment.probe or (experiment.beam.cone and experiment.detector.shape))
+    has_many_pairs = has_many_pairs or not experiment.stack.has_one_lattice
     return first_accuracy(SURROGATE_TOLERANCE) if simulation.beam_count > FEW_BEAMS or has_many_pairs else 0.0
 
 

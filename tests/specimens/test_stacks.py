@@ -166,3 +166,56 @@ def test_the_text_of_a_job_holds_its_layers_whole(tmp_path):
 def test_mistakes_are_named(layer, message):
     with pytest.raises(mpibloch.InputError, match=message):
         read_job(changed(ROW, layers=[{"side": "exit", "thickness_nm": 5} | layer]))
+
+
+def test_a_match_that_rounding_spoils_is_pointed_out():
+    def warnings(a):
+        crystal = IRON["crystal"] | {
+            "cell": [a, a, 2.8665, 90, 90, 90],
+            "sites": IRON["crystal"]["sites"][:1],
+        }
+        layer = {
+            "side": "exit",
+            "thickness_nm": 5,
+            "crystal": crystal,
+            "direction": [0, 0, 1],
+            "g": [1, 1, 0],
+        }
+        return " ".join(read_job(changed(ROW, beam={"direction": [0, 0, 1]}, layers=[layer])).warnings)
+
+    assert "layers.0: its lattice misses" in warnings(4.054)
+    assert not warnings(2.8665 * 2**0.5) and not warnings(4.212)
+
+
+def test_fast_keeps_its_tolerance_on_a_mismatched_sandwich():
+    layers = [SUBSTRATE | {"side": side, "reflections": {"count": 14}} for side in ("entrance", "exit")]
+    job = changed(IRON, reflections={"count": 26}, layers=layers)
+    job = changed(job, detector={"x": 0.5})
+    fast, exact = (mpibloch.run(changed(job, method={"name": name})) for name in ("fast", "exact"))
+    assert fast["errors/rms"] > 0  # so few points are no reason to take every term
+    assert np.abs(fast["intensity"] / exact["intensity"] - 1).max() < 0.01
+    assert np.abs((fast["magnetic"] - exact["magnetic"]) / exact["intensity"]).max() < 0.002
+
+
+def test_counts_and_moments_allow_for_a_dead_layer():
+    edges = [{"element": "Fe", "shell": "L23", "energy_ev": [708, 721]}]
+    whole = changed(ROW, edges=edges, detector={"x": [0.5, 0.6], "y": [-0.5, 0.5]})
+    job = changed(
+        whole, sample={"thickness_nm": 12}, layers=[{"side": "exit", "thickness_nm": 8, "dead": True}]
+    )
+    results = [mpibloch.run(one) for one in (whole, job)]
+    alive, dead = (
+        mpibloch.spectrum(one, dose=1e9, energies=(690, 770, 0.25), at={"x": 0.5}) for one in results
+    )
+    np.testing.assert_allclose(dead.counts.sum(), alive.counts.sum(), rtol=0.003)
+    best = mpibloch.optimize(results[1], count=1, radii=[1], scheme="up-down").conditions[0]
+    in_whole = mpibloch.optimize(results[0], count=1, radii=[1], scheme="up-down").conditions[0]
+    assert best.position == in_whole.position and best.counts == pytest.approx(in_whole.counts, rel=0.01)
+    found = [
+        mpibloch.fit(result, (spectra.energy, *spectra.intensity.reshape(2, -1)[::-1]), at={"x": 0.5})
+        for result, spectra in zip(results, (alive, dead), strict=True)
+    ]
+    assert np.ptp(dead.magnetic) < 0.8 * np.ptp(alive.magnetic)
+    assert np.ptp(found[1].m) / np.ptp(found[1].n) == pytest.approx(
+        np.ptp(found[0].m) / np.ptp(found[0].n), rel=0.01
+    )
