@@ -1,4 +1,4 @@
-"""What the layers of jobs/iron-on-mgo.toml cost, and do: `python -m benchmarks.layers` (docs/specimens.md)."""
+"""What the layers of jobs/iron-on-mgo.toml cost, and do: `python -m benchmarks.layers`."""
 
 import time
 import tomllib

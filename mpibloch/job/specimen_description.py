@@ -58,8 +58,8 @@ def _misfit(slab: Slab, main: Slab) -> float:
 def near_matches(job: Job) -> list[str]:
     """Warnings of layers that only rounding seems to keep from matching."""
     return [
-        f"{entry['name']}: its lattice misses that of [crystal] by only {entry['misfit']:.1g}, so their beams add "
-        "as intensities; for a matched layer give its cell and direction to nine digits"
+        f"{entry['name']}: its lattice misses that of [crystal] by only {entry['misfit']:.1g}, so their "
+        "beams add as intensities; for a matched layer give its cell and direction to nine digits"
         for entry in describe_stack(job)
         if 0 < entry.get("misfit", 0) < ROUNDING
     ]
