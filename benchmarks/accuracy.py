@@ -6,12 +6,14 @@ from benchmarks.timing import errors, print_header, print_row, run, timed
 SIDE, STEP = 8, 2  # `exact` has every second pixel of `fast`'s grid
 
 
-def main() -> None:
+def main(names: list[str]) -> None:
     print_header(
         "Errors as fractions of their limits (rms, magnetic rms, largest), and the speed over `exact`",
         "case", "tolerance 10⁻²", "times faster", "tolerance 10⁻³", "times faster",
     )  # fmt: skip
     for name, job in CASES.items():
+        if names and not any(word in name for word in names):
+            continue
         exact, cells = run(on_grid(job, SIDE, {"name": "exact"})), []
         for tolerance in 1e-2, 1e-3:
             found = timed(job, (SIDE - 1) * STEP + 1, {"name": "fast", "tolerance": tolerance})

@@ -115,7 +115,7 @@ def simulated_ranks() -> None:
         print_row(f"{p_min:g}", f"{times.min():.2f} to {times.max():.2f}", f"{times.sum():.0f}", *cells)
 
 
-def main() -> None:
+def main(words: list[str]) -> None:
     real_ranks()
     memory()
     simulated_ranks()

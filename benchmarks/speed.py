@@ -1,105 +1,94 @@
-"""Pixels per bare zheevd for each method, and how the cost grows. `python -m benchmarks speed`."""
+"""Whole jobs, from the command to the file. `python -m benchmarks speed [JOB ...]`."""
 
-import copy
+import json
+import os
+import subprocess
+import sys
+import time
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from benchmarks.cases import CASES, Case, on_grid
-from benchmarks.peer import abtem_seconds
-from benchmarks.timing import errors, print_header, print_row, run, timed, zheevd_seconds
+import numpy as np
 
-TWO_BEAM, ZONE_AXIS = "Fe two-beam, 20 nm", "Fe [001], 50 nm"
-POLAR = "SiC (polar), 40 nm", "SiC, α = 0.05, 40 nm"
-SIDE, FAST_STEP = 7, 5  # `fast` runs on a grid this many times finer, so that it can be timed
-EXACT: Case = {"name": "exact"}
+import mpibloch
+from benchmarks.timing import print_header, print_row, zheevd_seconds
+from mpibloch.job.reader import read_job
+from mpibloch.running.schema import Plan
+from mpibloch.simulation.calibration import serial, signals_at
+from mpibloch.simulation.spot_checks import errors_of, spot_directions, spot_indices
+
+FOLDER = Path(__file__).parent / "jobs"
+# The limit and the aim of each, in zheevd.
+JOBS = {
+    "map": (20, 8),
+    "zone": (30, 8),
+    "tight": (130, 40),
+    "series": (100, 30),
+    "cone-map": (170, 40),
+    "cone-apertures": (80, 20),
+    "wide": (400, 100),
+    "image": (600, 200),
+}
+POINTS, SKIPPED = 6, 45  # the first points are those of the self-check
 
 
-def fast(tolerance: float) -> Case:
-    return {"name": "fast", "tolerance": tolerance}
+def command(*words: str | Path, ranks: int = 1) -> tuple[float, float, str]:
+    """Its seconds, the peak memory of its largest process in MB, and what it printed."""
+    launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
+    start = time.perf_counter()
+    with subprocess.Popen(
+        [*launcher, sys.executable, "-m", "mpibloch", *words],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        text=True,
+    ) as process:
+        printed = process.stdout.read() if process.stdout else ""
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"mpibloch {' '.join(map(str, words))} failed")
+    return time.perf_counter() - start, usage.ru_maxrss / 1e3, printed
 
 
-def mats(p_min: float) -> Case:
-    return {"name": "mats", "p_min": p_min}
+def errors(path: Path, result: mpibloch.Result) -> tuple[float, float | None]:
+    """The rms error against `exact` at a few pairs of directions; and that of the means against far finer
+    ones.
 
-
-def _label(method: Case) -> str:
-    return " ".join(
-        [f"`{method['name']}`", *(f"{value:g}" for key, value in method.items() if key != "name")]
+    `exact` would take hours for a cone and an aperture at these sizes. `accuracy` does that with fewer beams.
+    """
+    job = read_job(path)
+    simulation, settings = job.simulation(), Plan.from_json(result["restart/plan"]).calibration.settings
+    points = spot_directions(job, SKIPPED + POINTS)[-POINTS:]
+    values = signals_at(simulation, points, settings.accuracy, serial, settings.folded)
+    sums = errors_of(values, signals_at(simulation, points, 0.0, serial))["rms"]
+    finer = simulation.signal.sampling(settings.level + 2, job.method.tolerance)
+    if not settings.level or finer is None:
+        return sums, None
+    indices = spot_indices(job, SKIPPED + POINTS)[-POINTS:]
+    finer = replace(finer, accuracy=settings.accuracy, folded=settings.folded)
+    found = np.array([result.intensity, result.magnetic]).reshape(
+        2, -1, simulation.point_count, simulation.pixels
     )
+    reference = simulation.evaluate(job.points(indices), finer)[: 2 * found.shape[1]]
+    return sums, errors_of(found[:, :, indices], reference.reshape(2, *found[0][:, indices].shape))["rms"]
 
 
-def methods_table() -> dict[str, list[tuple[float, float, float]]]:
-    """Returns the setting, seconds and error of each method on two-beam iron."""
-    rows = [(TWO_BEAM, fast(tolerance)) for tolerance in (3e-2, 1e-2, 3e-3, 1e-3, 1e-4)]
-    rows += [(TWO_BEAM, mats(10.0**-power)) for power in range(2, 7)]
-    rows += [(TWO_BEAM, EXACT), (ZONE_AXIS, fast(1e-2))]
-    rows += [(name, method) for name in POLAR for method in (fast(1e-2), mats(1e-4), EXACT)]
-    print_header("Methods", "case", "method", "pixels per zheevd", "ms a pixel", "rms error", "start-up (s)")
-    exact = {name: timed(CASES[name], SIDE, EXACT) for name in (TWO_BEAM, ZONE_AXIS, *POLAR)}
-    curves: dict[str, list[tuple[float, float, float]]] = {}
-    for name, method in rows:
-        step = FAST_STEP if method.get("tolerance", 0) > 1e-3 else 1
-        repeats = 5 if method == fast(1e-2) and name not in POLAR else 1 + 2 * (name == TWO_BEAM)
-        found = exact[name] if method is EXACT else timed(CASES[name], (SIDE - 1) * step + 1, method, repeats)
-        error = errors(found.result, exact[name].result, step)["rms"]
-        speed, shown = f"{found.speed:.3g}", f"{error:.3%}" if error else "–"
-        print_row(name, _label(method), speed, f"{1e3 * found.seconds:.3g}", shown, f"{found.startup:.1f}")
-        if name == TWO_BEAM:
-            setting = float(method.get("tolerance") or method.get("p_min", 0))
-            curves.setdefault(method["name"], []).append((setting, 1 / found.speed, error))
-    peer, unit = abtem_seconds(), zheevd_seconds()
-    figures = ("not installed", "–") if peer is None else (f"{unit / peer:.3g}", f"{1e3 * peer:.3g}")
-    print_row(TWO_BEAM, "abTEM, elastic field only", *figures, "–", "–")
-    return curves
+def row(name: str, output: Path) -> list[str]:
+    job, before = FOLDER / f"{name}.toml", zheevd_seconds()
+    seconds, memory, _ = command("run", job, "-o", output)
+    unit = (before + zheevd_seconds()) / 2
+    paired = command("run", job, "-o", output, "--overwrite", ranks=2)[0]
+    predicted = 3600 * json.loads(command("check", job, "--json")[2])["cost"]["cpu_hours"]
+    sums, means = errors(job, mpibloch.load(output))
+    cells = [f"`{name}`", f"{seconds:.1f}", f"{seconds / unit:.0f}", "{}, {}".format(*JOBS[name])]
+    cells += [f"{predicted:.1f}", f"{memory:.0f}", f"{seconds / paired:.2f}", f"{sums:.2%}"]
+    return [*cells, "–" if means is None else f"{means:.2%}"]
 
 
-def growth_table(rows: list[tuple[int, Case | float]]) -> None:
-    methods = fast(1e-2), mats(1e-4), EXACT
-    print_header("Pixels per zheevd, two-beam iron", "beams", "thickness (nm)", *map(_label, methods))
-    for beams, thickness in rows:
-        job = copy.deepcopy(CASES[TWO_BEAM])
-        job["reflections"]["count"], job["sample"]["thickness_nm"] = beams, thickness
-        sides = 31, *[3 if beams > 700 else 5] * 2
-        speeds = [timed(job, side, method).speed for side, method in zip(sides, methods, strict=True)]
-        shown = (
-            "{count} from {start} to {stop}".format(**thickness) if isinstance(thickness, dict) else thickness
-        )
-        print_row(beams, shown, *(f"{speed:.3g}" for speed in speeds))
-
-
-def thickness_table() -> None:
-    series = [{"start": start, "stop": stop, "count": 100} for start, stop in ((10, 50), (1, 100))]
-    growth_table([(630, thickness) for axis in series for thickness in (axis["start"], axis["stop"], axis)])
-
-
-def draw(curves: dict[str, list[tuple[float, float, float]]], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(6, 4.2), layout="constrained")
-    axes = figure.subplots()
-    for name, meaning in ("fast", "tolerance"), ("mats", "$P_\\mathrm{min}$"):
-        _, times, error = zip(*curves[name], strict=True)
-        axes.loglog(times, error, "o-", label=f"{name}, labelled by its {meaning}")
-        for setting, *point in curves[name]:
-            axes.annotate(
-                f"{setting:g}", (point[0], point[1]), (6, 3), textcoords="offset points", fontsize=8
-            )
-    axes.axvline(curves["exact"][0][1], color="0.3", linestyle="--", label="exact")
-    axes.set(
-        xlabel="time for one pixel, in bare zheevd calls of size 630",
-        ylabel="rms relative error of the intensity",
-        title="Iron, two-beam, 20 nm, 630 beams",
-    )
-    axes.margins(0.1, 0.07)
-    axes.grid(alpha=0.3)
-    axes.legend(loc="lower left", fontsize=9)
-    figure.savefig(path, dpi=120)
-
-
-def main(picture: Path | None) -> None:
-    run(on_grid(CASES[TWO_BEAM], 2, EXACT))  # so that no row pays for the imports
-    print(f"One bare zheevd of size 630 takes {1e3 * zheevd_seconds():.0f} ms.")
-    curves = methods_table()
-    if picture:
-        draw(curves, picture)
-    growth_table([(beams, 20) for beams in (100, 300, 1200, 2000)])
-    thickness_table()
+def main(names: list[str]) -> None:
+    titles = "job", "seconds", "zheevd", "limit, aim", "`check` says (s)", "memory (MB)", "two ranks gain"
+    print_header("Whole jobs on one rank", *titles, "error of the sums", "error of the means")
+    with TemporaryDirectory() as folder:
+        for name in names or JOBS:
+            print_row(*row(name, Path(folder) / f"{name}.h5"))
+    print(f"\nOne bare zheevd of size 630 takes {1e3 * zheevd_seconds():.0f} ms.")

@@ -196,6 +196,11 @@ cdef class Wave(Rows):
                 self.rest[row] = sqrtf(self.rest[row])
 
     @property
+    def span(self):
+        """Of the Bloch waves' frequencies."""
+        return np.ptp(np.asarray(self.gamma[:self.waves]).real)
+
+    @property
     def nbytes(self):
         return self.dense.nbytes + self.own.nbytes + 40 * self.beams
 

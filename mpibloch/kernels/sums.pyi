@@ -34,6 +34,7 @@ class Wave(Rows):
     waves: int
     bright: int
     beams: int
+    span: float
     nbytes: int
     def __init__(
         self,

@@ -64,8 +64,9 @@ class Stencil:
         return matrix
 
 
-def square(spacing: float) -> Floats:
-    return spacing * np.eye(2)
+def square(spacing: float, turned: bool = False) -> Floats:
+    """A lattice's basis. A turned one has no row along x, y or a diagonal."""
+    return spacing * (np.array([[0.9342, 0.3568], [-0.3568, 0.9342]]) if turned else np.eye(2))
 
 
 def node_count(shape: Shape | None, k: float, spacing: float) -> float:

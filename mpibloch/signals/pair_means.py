@@ -55,8 +55,10 @@ class PairMeans(Means):
     def _stencils(
         self, scene: Scene, tilts: Floats, exits: Floats, settings: Settings
     ) -> tuple[Stencil, Stencil]:
-        cone = Stencil.of(self.cone, self.k, tilts, square(settings.cone_spacing))
-        aperture = Stencil.of(self.aperture, scene.k, exits, square(settings.aperture_spacing))
+        cone = Stencil.of(self.cone, self.k, tilts, square(settings.cone_spacing, settings.turned))
+        aperture = Stencil.of(
+            self.aperture, scene.k, exits, square(settings.aperture_spacing, settings.turned)
+        )
         if settings.samples:
             return cone.without_faint(FAINT_NODE), aperture.without_faint(FAINT_NODE)
         return cone, aperture

@@ -20,6 +20,7 @@ PAIRED_STEPS = 0.5, 0.8  # Å⁻¹: the bounds of that for two discs, whose diff
 NET_STEP = 0.85  # Å⁻¹
 UNEVEN = 1.13  # the aperture's spacing over the cone's, so that those differences do not repeat
 FIRST_SAMPLES = 800
+TURNED_LEVEL = 4
 DEPTHS = 4  # for each direction of a cone
 
 
@@ -37,7 +38,11 @@ class Discs:
         cone, aperture, samples = self._first(tolerance)
         for _ in range(level - 1):
             finer = self._finer(cone)
-            cone, aperture, samples = finer, aperture / math.sqrt(2), 2 * samples
+            cone, aperture, samples = (
+                finer,
+                aperture / math.sqrt(2),
+                round(samples * (2 if tolerance or self.net else 1.6)),
+            )
         nodes = node_count(self.cone, self.k, cone), node_count(self.aperture, self.k, aperture)
         if level == 1 and 4 * max(nodes) > MAX_NODES:
             key = "beam.convergence_mrad" if nodes[0] > nodes[1] else "detector.aperture_mrad"
@@ -47,8 +52,12 @@ class Discs:
             )
         if max(nodes) > MAX_NODES or (samples and level > MAX_LEVEL):
             return None
+        # Where a beam enters the set, the signal jumps along a line. If the lattice lies along it too, the
+        # error falls only as the spacing. A turned one shares no solves with its images, so it is the second
+        # choice.
+        turned = bool(samples) and self.net is None and (tolerance is None or level >= TURNED_LEVEL)
         depths = 2 * math.ceil(DEPTHS * _scale(tolerance) / 2) if samples else 0
-        return Settings(0.0, cone, aperture, samples, level, depths=depths)
+        return Settings(0.0, cone, aperture, samples, level, depths=depths, turned=turned)
 
     def _first(self, tolerance: float | None) -> tuple[float, float, int]:
         scale = _scale(tolerance)
@@ -56,7 +65,11 @@ class Discs:
         if self.cone and self.aperture:
             step = min(max(SAMPLED_STEP * self.peak, PAIRED_STEPS[0]), PAIRED_STEPS[1])
             step = NET_STEP if self.net else step
-            return min(widest[0] / 2, step), min(widest[1] / 2, UNEVEN * step), round(FIRST_SAMPLES * scale)
+            return (
+                min(widest[0] / 2, step),
+                min(widest[1] / 2, UNEVEN * step),
+                round(FIRST_SAMPLES * (scale if tolerance or self.net else 0.7)),
+            )
         cone, aperture = (min(width, PEAK_STEP * self.peak) for width in widest)
         if not self.cone or (tolerance is None and self.net is None):
             return cone, aperture, 0

@@ -21,6 +21,7 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
 SPOTS, SPOT_SIDES = 40, 4
 FEW_BEAMS, FEW_SUMS = 24, 8  # up to which `exact` is no slower than `fast` with its check
+TIGHT, FEW_TIGHT_SUMS = 1e-3, 64  # below that tolerance its fields cost about as much as whole ones
 MANY_POINTS, TRUNCATION_SPOTS = 200, 4  # beside so many points, so few more cost nothing
 MEAN_SPOTS = 5  # on which the means are refined; a map under one cone has thrice as many
 MEAN_STEP = 0.002  # the largest change on refining at which 0.5% holds at points that were not tried
@@ -64,7 +65,8 @@ def first_settings(simulation: Simulation) -> Settings:
     tolerance = choice.tolerance if has_tolerance(choice) else None
     settings = simulation.signal.sampling(1, tolerance)
     assert settings is not None
-    few_sums = simulation.point_count <= FEW_SUMS and not settings.level
+    most = FEW_SUMS if choice.tolerance >= TIGHT else FEW_TIGHT_SUMS
+    few_sums = simulation.point_count <= most and not settings.level
     few_beams = simulation.beam_count <= FEW_BEAMS and not simulation.experiment.beam.cone
     is_small = (few_sums or few_beams) and simulation.experiment.stack.has_one_lattice
     return replace(settings, accuracy=first_accuracy(tolerance) if tolerance and not is_small else 0.0)
@@ -214,7 +216,7 @@ def _change(
     errors = errors_of(values, refined)
     change = max(errors["rms"], errors["largest"] / 3, 5 * errors["magnetic_rms"] if tolerance else 0)
     if tolerance is None:
-        return change, change <= MEAN_STEP
+        return change, change <= 1.5 * MEAN_STEP
     return change, change <= tolerance * (SAMPLED_STEP if values[0].size >= 8 else LONE_SAMPLED_STEP)
 
 

@@ -14,7 +14,7 @@ from mpibloch.bloch.field import Field, FieldSolver
 from mpibloch.methods.base import Bundles, Choice, Depths, Lines, Method, Size, Sums
 from mpibloch.methods.fast import thresholds
 from mpibloch.methods.fast.bundles import SampledBundles
-from mpibloch.methods.fast.sums import ClosedSums, SampledSums
+from mpibloch.methods.fast.sums import SampledSums, WholeSums
 
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -63,7 +63,7 @@ class Fast(Method):
         ]
 
     def sums(self, lines: Lines, depths: Depths) -> Sums:
-        return SampledSums(lines, depths) if depths.count else ClosedSums(lines)
+        return SampledSums(lines, depths) if depths.count else WholeSums(lines)
 
     def bundles(self, lines: Lines, depths: Depths) -> Bundles:
         return SampledBundles(lines, depths)

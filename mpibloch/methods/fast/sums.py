@@ -1,8 +1,11 @@
 """The sums of `fast` over pairs of fields: in closed form, or at a few depths where many pairs are
 averaged."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
+
+import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.bloch.dressing import DressedField
@@ -11,6 +14,8 @@ from mpibloch.inelastic.channels import FormFactor
 from mpibloch.kernels import sums as kernel
 from mpibloch.methods.base import Depths, Lines, Sums
 from mpibloch.methods.fast import thresholds
+
+MAX_SAMPLES = 1 << 22  # of one field
 
 
 @lru_cache(maxsize=32)
@@ -41,15 +46,46 @@ def kernel_of(lines: Lines) -> kernel.Sums:
     return kernel.Sums(contraction_of(lines), lines.channels, lines.thickness, lines.atoms.shares, limits)
 
 
-class ClosedSums(Sums):
+class WholeSums(Sums):
+    """The whole depth integral: in closed form, or by the midpoint rule."""
+
     def __init__(self, lines: Lines) -> None:
         self._lines, self._kernel = lines, kernel_of(lines)
+        self._samples = lru_cache(2)(self._sampled)
 
     def prepare(self, field: Field, turn: float | None) -> kernel.Wave:
         return wave_of(field, self._lines, outgoing=turn is None)
 
     def pairs(self, incoming: Sequence[kernel.Wave], outgoing: kernel.Wave) -> Floats:
-        return self._kernel.over_depth(list(incoming), outgoing)
+        counts = [self._depth_count(wave, outgoing) for wave in incoming]
+        if not any(counts):
+            return self._kernel.over_depth(list(incoming), outgoing)
+        return np.concatenate(
+            [
+                self._kernel.at_depths(
+                    [self._samples(wave, count, False)], self._samples(outgoing, count, True)
+                )
+                if count
+                else self._kernel.over_depth([wave], outgoing)
+                for wave, count in zip(incoming, counts, strict=True)
+            ]
+        )
+
+    def _depth_count(self, incoming: kernel.Wave, outgoing: kernel.Wave) -> int:
+        """That resolves the Bloch waves' beats, if so many waves are bright that this is the cheaper;
+        else zero."""
+        terms = incoming.bright * outgoing.waves + outgoing.bright * (incoming.waves - incoming.bright)
+        if terms < thresholds.FEW_TERMS:
+            return 0
+        accuracy, beats = max(incoming.accuracy, outgoing.accuracy), incoming.span + outgoing.span
+        steps = beats * self._lines.thickness.max() / thresholds.depth_step(accuracy)
+        count = 2 * math.ceil(2 ** (math.ceil(2 * math.log2(steps + 32)) / 2) / 2)  # few values, to be kept
+        columns = count * len(self._lines.thickness) * incoming.atoms
+        is_cheaper = thresholds.TERMS_PRICE * terms**2 > incoming.count * outgoing.count * count
+        return count if is_cheaper and columns * outgoing.count < MAX_SAMPLES else 0
+
+    def _sampled(self, wave: kernel.Wave, count: int, outgoing: bool) -> kernel.Samples:
+        return kernel.Samples(wave, self._lines.thickness, 1, count, outgoing, -1 if outgoing else 0)
 
 
 class SampledSums(Sums):

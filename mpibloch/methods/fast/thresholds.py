@@ -18,7 +18,14 @@ FAINT_INCOMING, FAINT_OUTGOING = 2.0, 0.5
 TERM_PRODUCT = 1e-4  # times the accuracy, for a foil of 20 nm: the least product of two terms' shares
 NEAR_LOSS = 0.04  # times √accuracy: losses within this share of the beam's energy have one outgoing field
 OWN_FIELD = 30.0  # times the accuracy: the power of a plane wave, after another layer, that gets a field
+FEW_TERMS = 2000  # of two Bloch waves: up to here the closed form is the cheaper depth integral
+TERMS_PRICE = 1.0  # of the square of their number, beside that of a pair of beams at one depth
 COARSEST = 2e-3  # the accuracy of a field, however faint
+
+
+def depth_step(accuracy: float) -> float:
+    """In radians of the fastest beat, which is a faint one."""
+    return float(min(5.0, 4 * (accuracy / 1e-4) ** 0.15))
 
 
 def limits(accuracy: float, thickness: Floats) -> Floats:
