@@ -193,14 +193,15 @@ def fit(
     with studying(source, comm) as study:
         _claim(study, None, plot, False)
         index = study.edges.index(edge)
-        if study.job.detector.kind != "eels":
-            raise InputError('fit is for energy-filtered data; for detector.kind = "edx", see alchemi')
+        if study.job.detector.kind == "edx":
+            raise InputError('fit is for patterns and spectra; for detector.kind = "edx", see alchemi')
         if study.team.from_first(lambda: is_pattern(measured)):
             if choices.given:
                 raise InputError(f"{choices.given[0]} is for spectra, and this is a pattern")
             pattern = fit_pattern(study, measured, index, regions, options, processes, plot is not None)
             _finish(study, plot, lambda path: figures.draw_pattern_fit(pattern, path))
             return pattern
+        study.need_edges("the fit of spectra")
         if options.given:
             raise InputError(f"{options.given[0]} is for a pattern, and these are spectra")
         ratio = fit_spectra(study, measured, index, regions, choices)

@@ -140,10 +140,13 @@ class Elastic(Signal):
         found = exits(self.experiment, self.waves(accuracy), *tilt.tolist())
         with self.meter.step("pair"):
             for one in found:
-                power = np.abs(one.amplitudes.T) ** 2
                 for part in _batches(len(positions), len(one.offsets)):
-                    x, y = ((one.offsets[:, i, None] - positions[part, i]) / self.k for i in (0, 1))
-                    values[one.foils, part] = power @ self._shape.passes(x, y)
+                    x = one.offsets[:, 0, None] - positions[part, 0]
+                    wave, point = np.nonzero(np.abs(x) <= 1.001 * self.k * self._shape.half_widths[0])
+                    passed = self._passes(x[wave, point], one.offsets[wave, 1] - positions[part][point, 1])
+                    wave, point, passed = (array[passed > 0] for array in (wave, point, passed))
+                    power = np.abs(one.amplitudes[wave]) ** 2 * passed[:, None]
+                    np.add.at(values[one.foils, part].T, point, power)
 
     def _over_detector(
         self, tilt: Floats, positions: Floats, settings: Settings, share: Share

@@ -46,6 +46,26 @@ class Sampler:
             for name in parts[0]
         }
 
+    def rocking(self, thickness: Floats, tilts: Floats, spots: Floats) -> Floats:
+        """The intensity as [thickness, tilt, spot], in single precision, with the same spots at every tilt."""
+        job, scale = self.job, self.job.geometry.scale("mrad")
+        job = replace(job, sample=replace(job.sample, thickness=10 * thickness))
+        kinship = job.simulation().signal.kinship(scale * np.hstack([tilts, tilts]))
+        order = np.lexsort(kinship[:, :2].round(8).T)
+        pieces = np.array_split(scale * tilts[order], min(self.workers, 1 + len(tilts) // 100))
+        parts = self.mapper(_rock, [(job, self.settings, piece, scale * spots) for piece in pieces])
+        return np.concatenate(parts, axis=1)[:, order.argsort()]
+
+
+def _rock(task: tuple[Job, Settings, Floats, Floats]) -> Floats:
+    job, settings, tilts, spots = task
+    simulation, found = job.simulation(), []
+    for some in np.array_split(tilts, math.ceil(len(tilts) / 64)):
+        points = np.concatenate(np.broadcast_arrays(some[:, None], some[:, None] + spots), axis=2)
+        values = simulation.layout.split(simulation.evaluate(points.reshape(-1, 4), settings))["intensity"]
+        found.append(values.reshape(-1, len(some), len(spots)).astype(np.float32))
+    return np.concatenate(found, axis=1)
+
 
 def _evaluate(task: tuple[Job, Settings, Floats]) -> dict[str, Floats]:
     job, settings, points = task

@@ -15,17 +15,25 @@ class Pattern:
 
     image: Floats  # sums over bins; NaN where masked
     binning: int
-    to_mrad: Floats  # 2×2, from a step of (column, row) in the user's image
+    steps: Floats  # of the user's columns and rows
+    rotation: float
+    flip: bool
 
     @classmethod
     def of(cls, image: Floats, steps: Floats, rotation: float, flip: bool, feature: float) -> "Pattern":
         """A bin stays well below the width of a feature, so that its middle stands for its mean."""
         binning = int(np.clip(feature / 2.5 / np.abs(steps).max(), 1, max(1, min(image.shape) // 24)))
-        image = _without_spikes(image, 2 + 2 * float(np.abs(steps).max() / feature) ** 2)
+        image = without_spikes(image, 2 + 2 * float(np.abs(steps).max() / feature) ** 2)
         rows, columns = (side // binning for side in image.shape)
         binned = image[: rows * binning, : columns * binning].reshape(rows, binning, columns, binning)
-        turned = np.diag([1, -1 if flip else 1]) @ rotated(-rotation) @ np.diag(steps)
-        return cls(binned.sum(axis=(1, 3)), binning, turned)
+        return cls(binned.sum(axis=(1, 3)), binning, steps, rotation, flip)
+
+    @property
+    def to_mrad(self) -> Floats:
+        """2×2, from a step of (column, row) in the user's image."""
+        return np.asarray(
+            np.diag([1, -1 if self.flip else 1]) @ rotated(-self.rotation) @ np.diag(self.steps)
+        )
 
     @property
     def pixel(self) -> float:
@@ -45,12 +53,7 @@ class Pattern:
         return np.asarray(sums / np.maximum(weights, 1e-9))
 
     def gain(self) -> float:
-        """Variance over mean, from the differences of neighbours. Real detail makes it too large."""
-        second = np.array([1, -2, 1])
-        rough = ndimage.correlate(self.image, np.outer(second, second) / 6)[1:-1, 1:-1]
-        level = self.smooth(self.pixel)[1:-1, 1:-1]
-        usable = np.isfinite(rough) & (level > 0)
-        return float(np.median(rough[usable] ** 2 / level[usable]) / 0.455) if usable.any() else 0.0
+        return gain_of(self.image, self.smooth(self.pixel))
 
     def spots(self, width: float, count: int) -> list[Floats]:
         """The brightest peaks of about this half-width. 1/I of a Lorentzian is a parabola."""
@@ -68,7 +71,15 @@ class Pattern:
         return found
 
 
-def _without_spikes(image: Floats, factor: float) -> Floats:
+def gain_of(image: Floats, level: Floats) -> float:
+    """Variance over mean, from the differences of neighbours. Real detail makes it too large."""
+    second = np.array([1, -2, 1])
+    rough, level = ndimage.correlate(image, np.outer(second, second) / 6)[1:-1, 1:-1], level[1:-1, 1:-1]
+    usable = np.isfinite(rough) & (level > 0)
+    return float(np.median(rough[usable] ** 2 / level[usable]) / 0.455) if usable.any() else 0.0
+
+
+def without_spikes(image: Floats, factor: float) -> Floats:
     """Masks bright pixels, such as X-ray hits, that outdo all their neighbours by more than a spot can."""
     known = np.nan_to_num(image)
     around = ndimage.maximum_filter(known, footprint=[[1, 1, 1], [1, 0, 1], [1, 1, 1]], mode="mirror")

@@ -1,6 +1,6 @@
 """The pattern of one setting, and least squares on some of its pixels.
 
-    value = scale · I(thickness, tilt, zoom · turn(place − centre)) + background
+    value = scale · blur(I(thickness, tilt, zoom · turn(place − centre))) + background
     variance = gain · value + (floor · value)²
 
 The floor stands for the model's own error. Both are estimated from the residuals.
@@ -15,8 +15,8 @@ from mpibloch.arrays import Floats
 from mpibloch.studies.fitting.pattern import rotated
 from mpibloch.studies.sampler import Sampler
 
-# A setting is a vector of these, in nm, mrad and radians. ZOOM is a logarithm.
-THICKNESS, TILT, CENTRE, TURN, ZOOM, SCALE, BACKGROUND = 0, slice(1, 3), slice(3, 5), 5, 6, 7, 8
+# A setting is a vector of these, in nm, mrad and radians. ZOOM is a logarithm, and BLUR a variance.
+THICKNESS, TILT, CENTRE, TURN, ZOOM, SCALE, BACKGROUND, BLUR = 0, slice(1, 3), slice(3, 5), 5, 6, 7, 8, 9
 CALIBRATION_ERROR = 0.03  # that the user's rotation and pixel size are taken to have
 ANGLE_STEP, THICKNESS_STEP = 0.1, 0.2  # of the differences
 LONGEST_MOVE = np.array([6, 0.7, 0.7, 0.7, 0.7, 0.03, 0.03])
@@ -60,13 +60,24 @@ class PixelFit:
     sampler: Sampler
     places: Floats  # [pixel, 2]
     data: Floats
+    expected: Floats  # a setting, and the errors that it is taken to have: infinite where nothing is known
+    doubts: Floats
+    smear: Floats | float = 0.0  # what a unit of the blur's variance adds to I
+
+    def with_smear(self, setting: Floats, variance: float) -> "PixelFit":
+        """From four points about each pixel, which match a Gaussian's moments along x and y to the fourth."""
+        moves = np.sqrt(3 * variance) * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
+        points = (self.points(setting) + moves[:, None]).reshape(1, -1, 2)
+        values = self.sampler(setting[[THICKNESS]], setting[None, TILT], points)["intensity"].reshape(5, -1)
+        return replace(self, smear=(values[1:] - values[0]).sum(axis=0) / (6 * variance))
 
     def points(self, setting: Floats) -> Floats:
         return np.asarray(np.exp(setting[ZOOM]) * (self.places - setting[CENTRE]) @ rotated(setting[TURN]).T)
 
     def model(self, setting: Floats) -> Floats:
         values = self.sampler(setting[[THICKNESS]], setting[None, TILT], self.points(setting)[None])
-        return np.asarray(setting[SCALE] * values["intensity"].ravel() + setting[BACKGROUND])
+        blurred = values["intensity"].ravel() + setting[BLUR] * self.smear
+        return np.asarray(setting[SCALE] * blurred + setting[BACKGROUND])
 
     def trial(self, setting: Floats) -> Trial:
         points, steps = self.points(setting), ANGLE_STEP * np.eye(2)
@@ -86,8 +97,9 @@ class PixelFit:
             gradient[:, 1] * points[:, 0] - gradient[:, 0] * points[:, 1],
             (gradient * points).sum(axis=1),
         ])  # fmt: skip
-        slopes = np.column_stack([setting[SCALE] * slopes, plain, np.ones(len(plain))])
-        return Trial(setting, setting[SCALE] * plain + setting[BACKGROUND], slopes)
+        blurred, ones = plain + setting[BLUR] * self.smear, np.ones(len(plain))
+        slopes = np.column_stack([setting[SCALE] * slopes, blurred, ones, setting[SCALE] * self.smear * ones])
+        return Trial(setting, setting[SCALE] * blurred + setting[BACKGROUND], slopes)
 
     def moved(self, trial: Trial, setting: Floats) -> Trial:
         """At a nearby setting, with the old slopes."""
@@ -96,18 +108,22 @@ class PixelFit:
     def cost(self, trial: Trial, sigma: Floats) -> float:
         size = np.abs(self.data - trial.model) / sigma
         misfit = np.where(size < OUTLIER, size**2, OUTLIER * (2 * size - OUTLIER)).sum()
-        return float(misfit + np.sum((trial.setting[[TURN, ZOOM]] / CALIBRATION_ERROR) ** 2))
+        return float(misfit + np.sum(((trial.setting - self.expected) / self.doubts) ** 2))
 
     def step(self, trial: Trial, sigma: Floats) -> tuple[Floats, Floats]:
         """Gauss and Newton's, no longer than the model stays linear; and the parameters' covariance."""
         residual = (self.data - trial.model) / sigma
         weights = np.sqrt(OUTLIER / np.maximum(np.abs(residual), OUTLIER))
-        priors = np.eye(len(trial.setting))[[TURN, ZOOM]] / CALIBRATION_ERROR
+        priors = np.diag(1 / self.doubts)
         design = np.vstack([trial.slopes * (weights / sigma)[:, None], priors])
         norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
         normal = (design / norms).T @ (design / norms) + 1e-12 * np.eye(len(norms))
         covariance = np.linalg.inv(normal) / norms / norms[:, None]
-        step = covariance @ design.T @ np.concatenate([residual * weights, -priors @ trial.setting])
+        step = (
+            covariance
+            @ design.T
+            @ np.concatenate([residual * weights, priors @ (self.expected - trial.setting)])
+        )
         excess = max(1, *np.abs(step[:SCALE]) / LONGEST_MOVE, -2 * step[THICKNESS] / trial.setting[THICKNESS])
         return step / excess, covariance
 

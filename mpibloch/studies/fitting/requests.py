@@ -18,13 +18,18 @@ from mpibloch.job.model import Job
 from mpibloch.parallel.pool import process_pool
 from mpibloch.parallel.team import Team
 from mpibloch.simulation.calibration import Mapper
+from mpibloch.studies.fitting.discs.finding import Hints
+from mpibloch.studies.fitting.discs.fit import DiscFit
+from mpibloch.studies.fitting.discs.picture import Picture
+from mpibloch.studies.fitting.discs.rocking import Rocker
 from mpibloch.studies.fitting.measured import compare_settings, paths_of
-from mpibloch.studies.fitting.pattern import Pattern
+from mpibloch.studies.fitting.pattern import Pattern, without_spikes
 from mpibloch.studies.fitting.pattern_fit import Search, spot_width
 from mpibloch.studies.fitting.report import PatternFit
 from mpibloch.studies.source import Study, positive
 
 THICKNESS_NM, TILT_RANGE_MRAD = (3.0, 100.0), 3.0
+ELASTIC_THICKNESS_NM, ELASTIC_TILT_RANGE_MRAD = (3.0, 200.0), 4.0
 MAX_THICKNESS_NM, MAX_TILT_RANGE_MRAD = 1000, 20
 
 
@@ -51,50 +56,93 @@ def fit_pattern(
     processes: int,
     drawn: bool,
 ) -> PatternFit:
-    job = replace(study.job, edges=(study.job.edges[edge],))
-    thickness = THICKNESS_NM if options.thickness_nm is None else _pair("thickness_nm", options.thickness_nm)
+    job = replace(study.job, edges=study.job.edges[edge : edge + 1])
+    is_elastic = job.detector.kind == "elastic"
+    if is_elastic and not job.beam.convergence:
+        raise InputError(
+            "beam.convergence_mrad: fit takes an elastic pattern by its discs, so it needs a cone"
+        )
+    usual = ELASTIC_THICKNESS_NM if is_elastic else THICKNESS_NM
+    thickness = usual if options.thickness_nm is None else _pair("thickness_nm", options.thickness_nm)
     low, high = sorted(positive("thickness_nm", value, MAX_THICKNESS_NM) for value in thickness)
-    reach = TILT_RANGE_MRAD if options.tilt_range_mrad is None else options.tilt_range_mrad
+    usual_reach = ELASTIC_TILT_RANGE_MRAD if is_elastic else TILT_RANGE_MRAD
+    reach = usual_reach if options.tilt_range_mrad is None else options.tilt_range_mrad
     reach = positive("tilt_range_mrad", reach, MAX_TILT_RANGE_MRAD, zero=True)
     rotation = math.radians(_pair("rotation_deg", [options.rotation_deg, 0])[0])
-    pattern, centre = study.team.from_first(lambda: _pattern(job, measured, regions, options, rotation))
-    with _workers(study.team, math.ceil(positive("processes", processes, 256))) as (mapper, count):
-        return Search(job, pattern, centre, (low, high), reach, mapper, count).fit(
-            rotation, options.flip, drawn
+    processes = math.ceil(positive("processes", processes, 256))
+    if is_elastic:
+        picture, hints = study.team.from_first(lambda: _picture(job, measured, regions, options, rotation))
+        with _workers(study.team, processes) as (mapper, count):
+            return DiscFit(Rocker(job, mapper, count), picture, hints, (low, high), reach).fit()
+    pattern, centre, origin = study.team.from_first(
+        lambda: _pattern(job, measured, regions, options, rotation)
+    )
+    with _workers(study.team, processes) as (mapper, count):
+        return Search(job, pattern, centre, origin, (low, high), reach, mapper, count).fit(drawn)
+
+
+@dataclass(frozen=True, eq=False)
+class _Read:
+    name: str
+    image: MeasuredImage
+    steps: Floats | None  # of the columns and the rows, in mrad
+    centre: Floats | None  # the user's column and row of 000
+
+
+def _read(job: Job, measured: Any, regions: Sequence[Region], options: PatternOptions) -> _Read:
+    paths = paths_of(measured)
+    if len(regions) > len(paths):
+        raise InputError("region: a pattern is the sum over one region of a file")
+    image = read_pattern(paths[0], *regions) if paths else MeasuredImage(as_image(measured))
+    compare_settings(job, paths[0] if paths else "", image.acquisition, has_aperture=False)
+    own = np.array([scale.mrad(*beam_scales(job)) for scale in image.scales], float)
+    steps = own if np.isfinite(own).all() else None
+    if options.pixel_mrad is not None:
+        steps = positive("pixel_mrad", options.pixel_mrad, 100) * (
+            np.ones(2) if steps is None else np.sign(own)
         )
+    centre = None if options.centre is None else _pair("centre", options.centre)
+    return _Read(str(paths[0]) if paths else "the pattern", image, steps, centre)
 
 
 def _pattern(
     job: Job, measured: Any, regions: Sequence[Region], options: PatternOptions, rotation: float
-) -> tuple[Pattern, Floats | None]:
-    paths = paths_of(measured)
-    if len(regions) > len(paths):
-        raise InputError("region: a pattern is the sum over one region of a file")
-    read = read_pattern(paths[0], *regions) if paths else MeasuredImage(as_image(measured))
-    compare_settings(job, paths[0] if paths else "", read.acquisition, has_aperture=False)
-    image, scales = read.values, read.scales
-    steps = np.array([scale.mrad(*beam_scales(job)) for scale in scales], float)
-    calibrated = np.isfinite(steps).all()
-    if options.pixel_mrad is not None:
-        steps = positive("pixel_mrad", options.pixel_mrad, 100) * (
-            np.sign(steps) if calibrated else np.ones(2)
-        )
-    elif not calibrated:
-        found = (
-            f"is calibrated in {scales[0].unit[:20]!r}, which is no angle"
-            if scales[0].unit
-            else "has no calibration"
-        )
-        raise InputError(f"{paths[0] if paths else 'the pattern'} {found}; give --pixel-mrad")
-    pattern = Pattern.of(image, steps, rotation, options.flip, spot_width(job))
+) -> tuple[Pattern, Floats | None, Floats | None]:
+    """With the user's 000, and the file's origin if that lies in the image, as columns and rows."""
+    read = _read(job, measured, regions, options)
+    scales, values = read.image.scales, read.image.values
+    if read.steps is None:
+        unit = scales[0].unit
+        found = f"is calibrated in {unit[:20]!r}, which is no angle" if unit else "has no calibration"
+        raise InputError(f"{read.name} {found}; give --pixel-mrad")
+    pattern = Pattern.of(values, read.steps, rotation, options.flip, spot_width(job))
     if np.isfinite(pattern.image).sum() < 100:
         raise InputError("the pattern has too many masked pixels: fewer than 100 whole bins are left")
-    centre = None
-    if options.centre is not None:
-        centre = _pair("centre", options.centre)
-    elif calibrated and (scales[0].offset or scales[1].offset):
-        centre = np.array([-scale.offset / scale.step for scale in scales])
-    return pattern, None if centre is None else pattern.to_mrad @ centre
+    origin = np.array([-scale.offset / (scale.step or 1) for scale in scales])
+    is_inside = ((origin > 0) & (origin < values.shape[::-1])).all()
+    return pattern, read.centre, origin if is_inside else None
+
+
+def _picture(
+    job: Job, measured: Any, regions: Sequence[Region], options: PatternOptions, rotation: float
+) -> tuple[Picture, Hints]:
+    read = _read(job, measured, regions, options)
+    values = without_spikes(read.image.values, 3)
+    is_full = values == np.nanmax(values)
+    if is_full.sum() > 30:  # the camera was saturated
+        values = np.where(is_full, np.nan, values)
+    if np.isfinite(values).mean() < 0.2:
+        raise InputError(f"{read.name} has too many masked or saturated pixels")
+    pixel = None if read.steps is None else math.sqrt(abs(read.steps.prod()))
+    aspect = np.ones(2) if read.steps is None else read.steps / pixel
+    centre = None if read.centre is None else aspect * read.centre
+    if read.centre is not None and not ((read.centre >= 0) & (read.centre < values.shape[::-1])).all():
+        raise InputError(
+            f"centre: 000 must lie in the image, of {values.shape[1]} columns and {len(values)} rows"
+        )
+    return Picture(values, aspect), Hints(
+        pixel, options.pixel_mrad is not None, rotation, options.flip, centre
+    )
 
 
 @contextmanager

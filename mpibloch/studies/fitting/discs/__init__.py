@@ -1,0 +1,1 @@
+"""The fit of an elastic pattern, which is made of discs."""
