@@ -2,8 +2,8 @@
 
     python -m benchmarks.cbed [--cells 5 7]
 
-Both get the same scattering factors and the same pixels, which are those of abTEM's supercell. A difference is
-the rms over the pixels, over the rms intensity, from our pattern with many beams. Imports are not timed.
+Both get the same scattering factors and the same pixels, which are those of abTEM's supercell. A difference
+is the rms over the pixels, over the rms intensity, from our pattern with many beams. Imports are not timed.
 """
 
 import argparse

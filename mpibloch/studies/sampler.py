@@ -47,7 +47,7 @@ class Sampler:
         }
 
     def rocking(self, thickness: Floats, tilts: Floats, spots: Floats) -> Floats:
-        """The intensity as [thickness, tilt, spot], in single precision, with the same spots at every tilt."""
+        """The intensity as [thickness, tilt, spot], in single precision, at the same spots for each tilt."""
         job, scale = self.job, self.job.geometry.scale("mrad")
         job = replace(job, sample=replace(job.sample, thickness=10 * thickness))
         kinship = job.simulation().signal.kinship(scale * np.hstack([tilts, tilts]))

@@ -29,8 +29,8 @@ class PatternFit(Printed):
     flip: bool = False  # the image is mirrored
     unexplained: float = 0.0  # the share of the pattern's structure, beyond the noise, that the model misses
     trusted: bool = True  # the model describes the pattern
-    # Of an elastic pattern of a crystal without a centre: 1 if it points as the job and the given rotation and
-    # flip have it, −1 if the other way, and 0 if the pattern does not tell.
+    # Of an elastic pattern of a crystal without a centre: 1 if it points as the job and the given rotation
+    # and flip have it, −1 if the other way, and 0 if the pattern does not tell.
     polarity: int | None = None
     _is_elastic: bool = field(default=False, repr=False)
 

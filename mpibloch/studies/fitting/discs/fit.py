@@ -156,9 +156,10 @@ class DiscFit:
         g = np.sign(lead) * (hkl @ job.geometry.reciprocal)[:2]
         seen = np.linalg.solve(solution.setting.pose.to_mrad, g)
         expected = rotated(self.hints.rotation) @ (np.sign(lead) * g * [1, -1 if self.hints.flip else 1])
+        angle = math.degrees(math.atan2(seen[1], seen[0]))
         notes = [
-            f"Polarity: {indices_text(hkl)} points to {math.degrees(math.atan2(seen[1], seen[0])):.0f}°, from rising "
-            f"columns towards rising rows. The reverse is worse by {abs(lead):.0f} standard deviations."
+            f"Polarity: {indices_text(hkl)} points to {angle:.0f}°, from rising columns towards rising rows. "
+            f"The reverse is worse by {abs(lead):.0f} standard deviations."
         ]
         if lead < 0:
             model, solution = other, rival

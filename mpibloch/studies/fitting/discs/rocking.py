@@ -1,4 +1,4 @@
-"""Each reflection's intensity on a lattice of incident directions. Every pattern of the fit is cut from it."""
+"""Each reflection's intensity on a lattice of incident directions. The fit cuts its patterns from it."""
 
 import math
 from dataclasses import dataclass, replace
