@@ -24,8 +24,8 @@ A, B_ISO, KEV, MRAD, REACH_MRAD, PERIODS = 4.3596, 0.8, 300, 20.0, 50.0, 50
 PERIOD = A / np.sqrt(2)  # along the beam, and along y
 POSITION = 0.7, 0.4
 LENS = {"C10": 2.0, "C12": 1.5, "phi12": 20.0, "C21": 60.0, "phi21": -40.0, "C30": 5e3}  # nm and degrees
-OURS = [(60, 0.01), (100, 0.01), (150, 0.01), (250, 0.01), (250, 0.003)]  # beams, tolerance
-THEIRS = [(32, 2), (48, 2), (48, 4), (48, 8), (64, 4), (64, 8), (64, 16), (96, 16)]  # points along a, slices
+OURS = [(60, 0.01), (80, 0.01), (100, 0.01), (150, 0.01), (250, 0.01), (250, 0.003)]  # beams, tolerance
+THEIRS = [(24,), (32,), (48,), (64,), (96,)]  # points along a
 
 
 def orders(cells: tuple[int, int]) -> list[tuple[Floats, float]]:
@@ -54,9 +54,11 @@ def ours(cells: tuple[int, int], beams: int, tolerance: float, periods: int = PE
     return np.asarray(mpibloch.run(job).intensity.squeeze().T * np.pi * (1e-3 * MRAD) ** 2)
 
 
-def theirs(cells: tuple[int, int], points: int, slices: int, periods: int = PERIODS) -> Floats:
-    """One period's transmission function is made once, tiled, and used again."""
+def theirs(cells: tuple[int, int], points: int, periods: int = PERIODS) -> Floats:
+    """abTEM's fastest route: a slice for each plane of atoms, whose transmission function is made once."""
     import abtem
+    from abtem.antialias import AntialiasAperture
+    from abtem.multislice import FresnelPropagator, conventional_multislice_step
     from ase import Atoms
 
     # abTEM's own "peng" is another fit, so it gets our Gaussians, with the displacement factor folded in.
@@ -68,19 +70,25 @@ def theirs(cells: tuple[int, int], points: int, slices: int, periods: int = PERI
     cell = abtem.Potential(
         atoms,
         gpts=(points, 3 * points // 4),
-        slice_thickness=PERIOD / slices * (1 + 1e-9),
+        slice_thickness=PERIOD / 2 * (1 + 1e-9),
         parametrization=abtem.parametrizations.PengParametrization(factors),
-        projection="finite" if slices > 2 else "infinite",
+        projection="infinite",
     ).build(lazy=False)
-    period = cell.tile(cells).transmission_function(1e3 * KEV)
+    period, propagator, limit = cell.tile(cells), FresnelPropagator(), AntialiasAperture()
+    first, second = period.generate_slices()
+    half = first.copy()
+    half.array = first.array / 2  # our surfaces run through the cell's origin, and so halve a plane of atoms
+    half, first, second = (
+        limit.bandlimit(one.transmission_function(1e3 * KEV)) for one in (half, first, second)
+    )
     lens = {name: np.radians(value) if name.startswith("phi") else 10 * value for name, value in LENS.items()}
     probe = abtem.Probe(
         energy=1e3 * KEV, semiangle_cutoff=MRAD, soft=False, gpts=period.gpts, extent=period.extent, **lens
     )
     waves = probe.build(scan=[POSITION], lazy=False)
     incident = np.abs(np.fft.fft2(np.squeeze(waves.array))).max()
-    for _ in range(periods):
-        waves = waves.multislice(period)
+    for step in [half, *(periods - 1) * [second, first], second, half]:
+        waves = conventional_multislice_step(waves, step, propagator, limit)
     x, y = (numbers.astype(int) for numbers, _ in orders(cells))
     return np.asarray(np.abs(np.fft.fft2(np.squeeze(waves.array))[np.ix_(x, y)] / incident) ** 2)
 
@@ -103,12 +111,15 @@ def main() -> None:
     parser.add_argument("--cells", type=int, nargs=2, default=[5, 7], help="of the supercell")
     cells = tuple(parser.parse_args().cells)
     warnings.simplefilter("ignore")
-    theirs((1, 1), 32, 4, 1)  # compiles abTEM's kernels
-    reference, best = ours(cells, 700, 0.002), []
+    import abtem
+
+    abtem.config.set({"fftw.planning_effort": "FFTW_ESTIMATE"})  # measuring costs more than it saves here
+    theirs((1, 1), 32, 1)  # compiles abTEM's kernels
+    reference, best = ours(cells, 600, 0.004), []
     print(f"{reference.shape[0]} × {reference.shape[1]} pixels")
     for route, ladder, name in (
         (ours, OURS, "mpibloch, {} beams, tolerance {}"),
-        (theirs, THEIRS, "abTEM, {} points a cell, {} slices a period"),
+        (theirs, THEIRS, "abTEM, {} points along a"),
     ):
         times = (_row(name.format(*step), route, (cells, *step), reference) for step in ladder)
         best.append(next((seconds for seconds in times if seconds < np.inf), np.inf))

@@ -36,10 +36,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--centre", nargs=2, type=float, metavar=("COLUMN", "ROW"), help="roughly where 000 is"
     )
     pattern.add_argument(
-        "--thickness-nm", nargs=2, type=float, metavar=("MIN", "MAX"), help="to search (default: 3 100)"
+        "--thickness-nm",
+        nargs=2,
+        type=float,
+        metavar=("MIN", "MAX"),
+        help="to search (default: 3 100; elastic: 3 200)",
     )
     pattern.add_argument(
-        "--tilt-range-mrad", type=float, help="to search, each way from the job's tilt (default: 3)"
+        "--tilt-range-mrad",
+        type=float,
+        help="to search, each way from the job's tilt (default: 3; elastic: 4)",
     )
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     pattern.add_argument(

@@ -10,7 +10,7 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
 from mpibloch.plots.columns import Choice, Column, Panel, arrange
-from mpibloch.plots.panels import draw_map, label_spots, other_unit
+from mpibloch.plots.panels import draw_map, label_spots, other_unit, outline_discs
 from mpibloch.plots.style import (
     COLOURS,
     check_picture_path,
@@ -130,6 +130,8 @@ def _draw_maps(figure: Any, group: list[tuple[Any, Column]], key: str) -> None:
         # Below the top row the spots keep their dots, and lose the names that would hide the signal.
         spots = [(name if key == next(iter(column.panels)) else "", at) for name, at in column.spots]
         label_spots(axes, spots, on_dark=panel.scale in ("log", "linear"))
+        if column.disc_radius:
+            outline_discs(axes, spots, column.disc_radius)
         if place:
             axes.set_ylabel("")
             axes.tick_params(labelleft=False)

@@ -87,6 +87,14 @@ def short_indices(indices: Floats, brackets: str) -> str:
     return brackets[0] + (" " if max(map(len, words)) > 1 else "").join(words) + brackets[1]
 
 
+def outline_discs(axes: Any, spots: list[tuple[str, Floats]], radius: float) -> None:
+    """Of the strongest spots."""
+    from matplotlib.patches import Circle
+
+    for _, place in spots[:_SPOTS_NAMED]:
+        axes.add_artist(Circle(tuple(place), radius, fill=False, ec="#FFFFFF70", lw=0.4, ls=(0, (2, 3))))
+
+
 def miller_text(hkl: Floats) -> str:
     """In mathtext, with a bar over a negative index."""
     indices = [round(index) for index in hkl]

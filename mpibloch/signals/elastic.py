@@ -35,7 +35,7 @@ SCOUT_ACCURACY = 1e-6
 FIRST_SAMPLES, MAX_LEVEL = 400, 10
 # The first spacing is such that a beam of this g, in Å⁻¹, gains this phase on the direct one from node to
 # node. The self-check refines it.
-TYPICAL_G, FIRST_PHASE = 8.0, 2.6
+TYPICAL_G, FIRST_PHASE = 8.0, 3.4
 
 # Some of the terms of some points' images: the points, the terms' G as [term, 2], and [point, foil, term].
 Terms = tuple[Integers, Floats, Complexes]
@@ -101,7 +101,7 @@ class Elastic(Signal):
         spacing = FIRST_PHASE * self.k / (TYPICAL_G * float(self.stack.depths.max()))
         spacing = min(spacing * ((tolerance or 0.002) / 0.01) ** 0.2, self._radius / 2, 1.0)
         spacing /= math.sqrt(2) ** (level - 1)
-        is_direct = self._direct_solves * max(samples, 1) < 1.5 * self._lattice_solves(spacing)
+        is_direct = self._direct_solves[0] * max(samples, 1) < 1.5 * self._lattice_solves(spacing)
         is_last = level == MAX_LEVEL and not samples
         return Settings(0.0, 0.0 if is_direct or is_last else spacing, 0.0, samples, level)
 
@@ -114,7 +114,8 @@ class Elastic(Signal):
             tilts = distinct(canonical(self._scout.rotations, points[:, :2])[0])[0]
             return Work(0, len(tilts), len(distinct(points[:, :2])[0]), field_seconds, 2e-4 + 1e-5 * foils)
         samples, portion = max(settings.samples, 1), len(points) / self._point_count
-        fields = self._direct_solves * samples * portion
+        solves, alone = self._direct_solves
+        fields = samples * max(solves * portion, alone)
         if settings.cone_spacing:
             lattice = self._lattice_solves(settings.cone_spacing)
             fields = min(ORDER**2 * fields, lattice * (1 if self._is_wide and self._tilts == 1 else portion))
@@ -288,20 +289,20 @@ class Elastic(Signal):
         return float(min(self._tilts * across**2, (across + spans[0]) * (across + spans[1])) * math.pi / 4)
 
     @cached_property
-    def _direct_solves(self) -> float:
-        """For the whole job without a lattice, and for each of the samples of an aperture."""
+    def _direct_solves(self) -> tuple[float, float]:
+        """Without a lattice, for each sample of an aperture: for the whole job, and for one point alone."""
         per_tilt = self._point_count // self._tilts
         points = self.experiment.points(np.arange(0, per_tilt, 1 + per_tilt // 20_011))
         tilt = points[0, :2]
         discs = self.discs(tilt, self._radius)
         if self._is_wide:
             beats = _overlaps(discs, np.arange(len(discs.codes)), 2 * self._radius) if self._probe else []
-            return self._tilts * (1 + len(beats) / 3)
+            return self._tilts * (1 + len(beats) / 3), 1 + len(beats) / 3
         sample, disc = self._covering(points[:, 2:] - tilt, discs)
         kappa = (points[sample, 2:] - discs.offsets[disc]).round(DECIMALS - 2)
         solves = len(distinct(kappa)[0]) if len(kappa) else 1
         is_shared = solves < 0.5 * len(kappa)  # the pixels are commensurate with the reflections
-        return self._tilts * solves * (1 if is_shared else per_tilt / len(points))
+        return self._tilts * solves * (1 if is_shared else per_tilt / len(points)), len(kappa) / len(points)
 
     @cached_property
     def _scout(self) -> Waves:

@@ -11,13 +11,16 @@ import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.methods.fast.calibration import choose_accuracy, excess
+from mpibloch.methods.fast.thresholds import COARSEST
 from mpibloch.methods.table import has_tolerance
 from mpibloch.signals.base import Settings, Share
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.simulation.spot_checks import spot_indices
 
-SPOTS, APERTURE_SPOTS, CANDIDATES = 40, 6, 600
+SPOTS, FEWEST_SPOTS, APERTURE_SPOTS, CANDIDATES = 40, 12, 6, 600
+SPOT_SOLVES = 80
 FEW_SAMPLES = 16  # of an aperture, on which the fields' accuracy is tried
+COARSER = 8  # than for core loss the fields may start, since only their bright beams count
 WHOLE_STEP = 0.003  # stands for the tolerance of a method that has none
 
 
@@ -26,7 +29,7 @@ def settle_pattern(
     first: Settings,
     mapper: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]],
 ) -> tuple[Settings, dict[str, float]]:
-    points, errors = pattern_spots(simulation, APERTURE_SPOTS if first.samples else SPOTS), dict[str, float]()
+    points, errors = pattern_spots(simulation, _spot_count(simulation, first)), dict[str, float]()
     tolerance = simulation.choice.tolerance if has_tolerance(simulation.choice) else None
     rows = math.prod(simulation.layout.shapes["intensity"])
 
@@ -49,9 +52,11 @@ def settle_pattern(
     if tolerance:
         errors = {"rms": 0.0, "largest": 0.0, "magnetic_rms": 0.0}
         if first.accuracy:
+            gain = min(COARSER, COARSEST / first.accuracy)
             accuracy, errors = choose_accuracy(
-                lambda a, finer: pattern_errors(solved(a), solved(finer)), tolerance
+                lambda a, finer: pattern_errors(solved(gain * a), solved(gain * finer)), tolerance
             )
+            accuracy *= gain
     settings = replace(first, accuracy=accuracy)
     # Interpolation alone is held against the solved directions, and an aperture against its last level.
     while settings.cone_spacing or settings.samples:
@@ -79,6 +84,15 @@ def settle_pattern(
     if settings.spread:
         errors["quadrature"] = max(errors.get("quadrature", 0.0), change["rms"])
     return settings, errors
+
+
+def _spot_count(simulation: Simulation, settings: Settings) -> int:
+    """Each disc over a spot is a solve and a trial of its own, so fewer spots do where many overlap."""
+    if settings.samples:
+        return APERTURE_SPOTS
+    point = simulation.experiment.points(np.array([0]))
+    solves = simulation.signal.work(point, replace(settings, cone_spacing=0.0)).fields
+    return int(np.clip(SPOT_SOLVES / max(solves, 1), FEWEST_SPOTS, SPOTS))
 
 
 def pattern_spots(simulation: Simulation, count: int) -> Floats:

@@ -57,10 +57,11 @@ class Search:
         report = mirror._polished(mirrored, drawn) if is_mirrored else self._polished(found, drawn)
         if not report.trusted:
             others = [mirror, self._turned(True, math.pi), self._turned(False, math.pi)]
-            search, best = min(
-                ((other, other._search(found.sigma)) for other in others), key=lambda pair: pair[1].cost
-            )
-            if best.cost < 0.7 * found.cost and (second := search._polished(best, drawn)).trusted:
+            rival = min(others, key=lambda other: other._grid[0])
+            if (
+                rival._grid[0] < 0.9 * self._grid[0]
+                and (second := rival._polished(rival._search(), drawn)).trusted
+            ):
                 report = second
         if report.flip != self.pattern.flip:
             report = replace(report, notes=(*report.notes, "The mirror image of the given one fits better."))
@@ -107,15 +108,20 @@ class Search:
         blind[pixels] = (data - np.average(data, weights=1 / level)) / np.sqrt(level)
         return math.sqrt(shared_power(residuals) / level.mean()), unexplained(residuals, blind)
 
-    def _search(self, sigma: Floats | None = None) -> Found:
-        """At a loose tolerance. The cost is that with the errors `sigma`, if they are given."""
-        centres, gain = self._centres(), self.pattern.gain()
+    @cached_property
+    def _grid(self) -> tuple[float, list[Floats], Sampler]:
+        """The least cost on the grid, the starts that it gives, and the sampler of the search."""
+        centres, few = self._centres(), self._drawn(SEARCH_PIXELS)
         sampler = self._sampler(SEARCH_TOLERANCE, centres[0], self._nominal_tilt, self.thickness[1])
-        few = self._drawn(SEARCH_PIXELS)
-        starts = self._starts(self._pixels(sampler, *few), Noise(gain, 0.06).sigma(self._level[few]), centres)
+        sigma = Noise(self.pattern.gain(), 0.06).sigma(self._level[few])
+        return *self._starts(self._pixels(sampler, *few), sigma, centres), sampler
+
+    def _search(self) -> Found:
+        """At a loose tolerance."""
+        (_, starts, sampler), gain = self._grid, self.pattern.gain()
         fit, noise = self._pixels(sampler, *self._drawn(STARTING_PIXELS)), Noise(gain, 0.02)
         trials = [fit.descend(fit.trial(start), noise, 5)[0] for start in starts]
-        errors = noise.sigma(np.mean([trial.model for trial in trials], axis=0)) if sigma is None else sigma
+        errors = noise.sigma(np.mean([trial.model for trial in trials], axis=0))
         trials.append(fit.hop(min(trials, key=lambda trial: fit.cost(trial, errors)), noise))
         costs = np.array([fit.cost(trial, errors) for trial in trials])
         best, *rivals = (trials[i].setting for i in costs.argsort() if costs[i] < costs.min() + 9)
@@ -214,8 +220,8 @@ class Search:
         places, data = self.pattern.places(rows, columns), self.pattern.image[rows, columns]
         return PixelFit(sampler, places, data, expected, doubts)
 
-    def _starts(self, fit: PixelFit, sigma: Floats, centres: list[Floats]) -> list[Floats]:
-        """The deepest minima on a grid of thickness and tilt."""
+    def _starts(self, fit: PixelFit, sigma: Floats, centres: list[Floats]) -> tuple[float, list[Floats]]:
+        """The least cost on a grid of thickness and tilt, and the deepest minima."""
         low, high = self.thickness
         thickness = np.linspace(low, high, int(np.clip((high - low) / 2.5, 1, 100)) + 1)
 
@@ -242,7 +248,7 @@ class Search:
                     (cost[t, n], np.array([thickness[t], *tilts[n], *centre, 0, 0, scales[t, n], 0, 0]))
                 )
         found.sort(key=lambda start: start[0])
-        return [setting for cost, setting in found[:STARTS] if cost < 2.5 * found[0][0]]
+        return found[0][0], [setting for cost, setting in found[:STARTS] if cost < 2.5 * found[0][0]]
 
     def _notes(self, setting: Floats, covariance: Floats, trusted: bool, rivals: list[Floats]) -> list[str]:
         notes, errors = [], np.sqrt(covariance.diagonal())

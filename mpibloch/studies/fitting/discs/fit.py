@@ -24,7 +24,7 @@ from mpibloch.studies.fitting.pattern_model import Noise
 from mpibloch.studies.fitting.report import PatternFit
 
 SEARCH_TOLERANCE, STARTS = 0.05, 5
-SEARCH_NODES, FINAL_NODES = 26, 36  # at most, along the radius of a table
+SEARCH_NODES, FINAL_NODES = 24, 30  # at most, along the radius of a table
 COARSE_BINS, FINE_BINS = 12, 26  # along the radius of a disc
 REACH = 26.0  # mrad: how far beyond the rim of 000 the pattern is used, at least
 NEAR_THICKNESS = 0.75 * np.arange(-8, 9)  # nm
@@ -265,8 +265,8 @@ class DiscFit:
 
 
 def _pitch(thickness: float) -> float:
-    """In mrad: three nodes to a fringe of a reflection of 0.8 Å."""
-    return 26 / thickness
+    """In mrad: over three nodes to a fringe of a reflection of 1 Å."""
+    return 30 / thickness
 
 
 def _inverted(crystal: Crystal) -> Crystal:
