@@ -2,8 +2,8 @@
 
     python -m benchmarks.disc_recovery [--first 0] [--settings 12]
 
-A pattern is a run on a fine grid, with more beams than the fit has. It is then turned, perhaps mirrored, put on
-a background of Lorentzians that the fit does not have, blurred, and given Poisson noise.
+A pattern is a run on a fine grid, with more beams than the fit has. It is then turned, perhaps mirrored, put
+on a background of Lorentzians that the fit does not have, blurred, and given Poisson noise.
 """
 
 import argparse
@@ -65,7 +65,6 @@ def recorded(job: dict[str, Any], truth: Truth, side: int, counts: float, seed: 
     true = job | {
         "sample": {"thickness_nm": truth.thickness},
         "beam": beam | {"tilt": {"x": truth.tilt[0], "y": truth.tilt[1], "unit": "mrad"}},
-        "reflections": job["reflections"] | {"count": round(1.4 * job["reflections"]["count"])},
         "detector": {"kind": "elastic", "unit": "mrad", "x": axis, "y": axis},
     }
     indices = np.moveaxis((angles + reach) / (axis[1] - axis[0]), -1, 0)[::-1]
@@ -106,7 +105,8 @@ def main() -> None:
     for seed in range(arguments.first, arguments.first + arguments.settings):
         name, job = list(CASES.items())[seed % len(CASES)]
         truth = drawn(job, seed, side)
-        image, start = recorded(job, truth, side, 3e6, seed), time.process_time()
+        more_beams = job | {"reflections": {"count": round(1.4 * job["reflections"]["count"])}}
+        image, start = recorded(more_beams, truth, side, 3e6, seed), time.process_time()
         found = mpibloch.fit(job, image)
         assert isinstance(found, PatternFit)
         tilt = in_image(found.tilt_mrad, found.rotation_deg, found.flip)
@@ -115,7 +115,8 @@ def main() -> None:
         polarity = {None: "", 0: "not told", side_of_g: "right"}.get(found.polarity, "WRONG")
         print(
             f"{seed:3}  {name:20} {truth.thickness:6.1f} {found.thickness_nm - truth.thickness:+6.2f} ± "
-            f"{found.errors['thickness_nm']:.2f} {np.hypot(*tilt):8.2f} {found.pixel_mrad / truth.pixel - 1:+11.2%} "
+            f"{found.errors['thickness_nm']:.2f} {np.hypot(*tilt):8.2f} "
+            f"{found.pixel_mrad / truth.pixel - 1:+11.2%} "
             f"{found.unexplained:9.1%} {polarity:>10} {time.process_time() - start:8.0f}",
             *([] if found.trusted else ["not trusted"]),
             flush=True,

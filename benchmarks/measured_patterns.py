@@ -64,7 +64,8 @@ def main() -> None:
     for sign in (1, -1):
         start, found = time.process_time(), lacbed_correlations(folder / "lacbed-gaas", sign)
         print(
-            f"GaAs LACBED, As at {sign / 4:+g}: correlation {found.max():.3f} at {THICKNESS_NM[found.argmax()]:g} nm, "
+            f"GaAs LACBED, As at {sign / 4:+g}: correlation {found.max():.3f} "
+            f"at {THICKNESS_NM[found.argmax()]:g} nm, "
             f"in {time.process_time() - start:.0f} CPU seconds",
             flush=True,
         )

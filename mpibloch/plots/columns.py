@@ -126,9 +126,9 @@ def _columns(source: Source, jobs: list[Job], choice: Choice, room: int) -> tupl
             tilt = parts[0]["tilt_x"], parts[0]["tilt_y"]
             which = numbers[0], *tilt
             column.spots = spots[which] = spots.get(which) or bragg_spots(jobs[numbers[0]], *tilt)
-            if (job := jobs[numbers[0]]).detector.kind == "elastic":
-                radius = job.beam.convergence * job.geometry.wavenumber
-                column.disc_radius = radius / job.geometry.scale(job.detector.positions.unit)
+            if (own := jobs[numbers[0]]).detector.kind == "elastic":
+                radius = own.beam.convergence * own.geometry.wavenumber
+                column.disc_radius = radius / own.geometry.scale(own.detector.positions.unit)
         if column.panels:
             columns.append(column)
     if not columns:

@@ -30,7 +30,7 @@ def spiral(shape: Shape, count: int, fold: int = 4) -> tuple[Floats, Floats]:
         points = np.column_stack([corner, corner.conj(), -corner, -corner.conj()]).ravel()
     weights = shape.passes(points.real, points.imag)
     points, weights = points[weights > 0], weights[weights > 0]
-    return points.view(float).reshape(-1, 2), weights * (shape.area / max(float(weights.sum()), 1e-300))
+    return points.view(float).reshape(-1, 2), np.asarray(weights * shape.area / max(weights.sum(), 1e-300))
 
 
 def _unit_square(count: float) -> tuple[Floats, Floats]:

@@ -21,7 +21,9 @@ def test_a_polar_crystal_gives_its_setting_and_its_polarity(tmp_path):
     truth = Truth(27.3, (0.6, -0.4), (30.2, 33.7), 141.0, True, 0.55, 0.8)
     found = mpibloch.fit(GAAS, recorded(GAAS, truth, 64, 3e6), **NARROW, plot=tmp_path / "fit.png")
     assert found.trusted and found.polarity == -1 and "(0 0 2) points to 141°" in str(found)
-    assert found.thickness_nm == pytest.approx(27.3, abs=1) and found.pixel_mrad == pytest.approx(0.55, 0.005)
+    assert found.thickness_nm == pytest.approx(27.3, abs=0.3) and found.pixel_mrad == pytest.approx(
+        0.55, 0.005
+    )
     assert found.centre == pytest.approx(truth.centre, abs=0.1) and 0.7 < found.blur_pixels < 0.95
     tilt = in_image(found.tilt_mrad, found.rotation_deg, found.flip)
     assert tilt == pytest.approx(in_image(truth.tilt, truth.rotation, truth.flip), abs=0.15)

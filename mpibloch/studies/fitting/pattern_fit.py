@@ -133,7 +133,9 @@ class Search:
         setting[[at.CENTRE.start + 1, at.TURN]] *= -1
         setting[at.TILT.start + 1] = 2 * self._nominal_tilt[1] - setting[at.TILT.start + 1]
         noise = Noise(self.pattern.gain(), 0.02)
-        trial = fit.hop(fit.descend(fit.trial(setting), noise, 5)[0], noise)
+        trial = fit.descend(fit.trial(setting), noise, 3)[0]
+        if fit.cost(trial, found.sigma) < 1.5 * found.cost:
+            trial = fit.descend(trial, noise, 3)[0]
         return replace(found, setting=trial.setting, rivals=[], cost=fit.cost(trial, found.sigma))
 
     def _pictures(self, sampler: Sampler, setting: Floats, noise: Noise) -> Floats:

@@ -57,10 +57,10 @@ class Rims:
         near = np.abs(np.log(radii / (expected or 1e-9))) < 0.12
         radii, near = (radii[near], near[near]) if is_sure and near.any() else (radii, near)
         scores = np.array([np.sum(self._sharp(radius) ** 4) for radius in radii]) ** 0.25
-        peaks = np.flatnonzero(scores == ndimage.maximum_filter1d(scores, 5))
-        peaks = [i for i in peaks[np.argsort(-scores[peaks])][:RADII] if scores[i] > 0.6 * scores.max()]
+        tops = np.flatnonzero(scores == ndimage.maximum_filter1d(scores, 5))
+        peaks = [int(i) for i in tops[np.argsort(-scores[tops])][:RADII] if scores[i] > 0.6 * scores.max()]
         if near.any():
-            peaks.append(np.flatnonzero(near)[scores[near].argmax()])
+            peaks.append(int(np.flatnonzero(near)[scores[near].argmax()]))
         return [
             float(np.interp(_vertex(scores, i), np.arange(len(radii)), radii)) for i in dict.fromkeys(peaks)
         ]
