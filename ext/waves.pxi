@@ -201,6 +201,11 @@ cdef class Wave(Rows):
         return np.ptp(np.asarray(self.gamma[:self.waves]).real)
 
     @property
+    def breadth(self):
+        """The sum of the roots of the Bloch waves' shares, from which the number of interfering terms follows."""
+        return np.sqrt(np.diff(self.held) / (self.held[self.waves] + 1e-300)).sum()
+
+    @property
     def nbytes(self):
         return self.dense.nbytes + self.own.nbytes + 40 * self.beams
 

@@ -35,6 +35,7 @@ class Wave(Rows):
     bright: int
     beams: int
     span: float
+    breadth: float
     nbytes: int
     def __init__(
         self,

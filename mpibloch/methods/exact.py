@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from dataclasses import field as attribute
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mpibloch.kernels.sums import Rows
 from mpibloch.methods.base import Amplitudes, Bundles, Depths, Lines, Method, PairByPair, Sums, product
 
 MAX_AMPLITUDES = 1 << 23  # held at once, unless one block has more
+MAX_KEPT = 1 << 19  # amplitudes of one bundle
 PIECE = 1 << 13  # values of q that stay in the cache
 PANEL_NODES, PANEL_RADIANS = 32, 76.0  # Gauss's rule with so many nodes integrates so long a wave to 10⁻¹⁰
 
@@ -67,6 +69,7 @@ class Bundle:
     fields: Sequence[Field]
     wavevectors: Floats  # [3, row]: the distinct ones
     rows: list[Integers]  # of each member's beams
+    kept: dict[tuple, Complexes] = attribute(default_factory=dict)  # its amplitudes, while they are few
 
     @classmethod
     def of(cls, fields: Sequence[Field], keys: Sequence[Floats] | None = None) -> "Bundle":
@@ -79,7 +82,7 @@ class Bundle:
 
     @property
     def nbytes(self) -> int:
-        return sum(field.nbytes for field in self.fields)
+        return sum(member.nbytes for member in self.fields) + 16 * MAX_KEPT * (len(self.fields) > 2)
 
     @property
     def span(self) -> float:
@@ -116,6 +119,8 @@ class ExactBundles(Bundles):
 
     def _at_atoms(self, bundle: Bundle, paths: Floats, sign: int) -> Complexes:
         """[atom, row, path, member]"""
+        if (key := (paths[0], paths[-1], len(paths))) in bundle.kept:
+            return bundle.kept[key]
         atoms = self._lines.atoms
         values = np.zeros(
             (len(atoms.positions), bundle.wavevectors.shape[1], len(paths), len(bundle.fields)), complex
@@ -126,6 +131,11 @@ class ExactBundles(Bundles):
                 values[:, rows, :, member] = beams.swapaxes(0, 1)
             else:
                 np.add.at(values[..., member].swapaxes(0, 1), rows, beams.swapaxes(0, 1))
+        if (
+            len(bundle.fields) > 2
+            and values.size + sum(kept.size for kept in bundle.kept.values()) <= MAX_KEPT
+        ):
+            bundle.kept[key] = values
         return values
 
 

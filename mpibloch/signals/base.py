@@ -29,6 +29,7 @@ class Settings:
     level: int = 0  # of refinement, from 1
     spread: int = 0  # the same for the means over tilts, thicknesses and grains
     depths: int = 0  # for each direction of the cone, if the method samples them
+    families: bool = False  # the lattices fit the crystal's net
     turned: bool = False  # the lattices lie askew to x and y
     folded: bool = False  # directions that differ by a reflection share one solve
 

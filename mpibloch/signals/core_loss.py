@@ -127,7 +127,7 @@ class CoreLoss(Ionising):
 
     def _means(self, scene: Scene, settings: Settings) -> Means:
         net = self._nets[scene.slab]
-        if net and settings.level and (settings.accuracy or self.experiment.probe):
+        if net and settings.families:
             return FamilyMeans(self, net)
         return self._pair_means
 

@@ -108,7 +108,7 @@ class FamilyMeans(Means):
         if not self.aperture:
             return aperture, np.column_stack([np.arange(len(aperture.nodes)), aperture.indices[:, 0]])
         families = self.net.split(aperture.indices, divisions)[0]
-        if settings.accuracy and len(points) == 1:
+        if len(points) == 1:
             return one_of_each_orbit(aperture, families, self.net, self.signal.stabiliser(points[0]))
         return aperture, families
 

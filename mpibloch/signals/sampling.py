@@ -17,6 +17,7 @@ PEAK_STEP = 1.5  # times θ_E k: the first spacing of a lone disc, which must se
 # most cases of `python -m benchmarks accuracy`. Other values would cost time, and no accuracy.
 SAMPLED_STEP = 1.15  # times θ_E k
 PAIRED_STEPS = 0.5, 0.8  # Å⁻¹: the bounds of that for two discs, whose differences resolve the peak
+FEWEST_STEPS = 3  # in a radius; two coarser lattices too often agree by chance
 NET_STEP = 0.85  # Å⁻¹
 UNEVEN = 1.13  # the aperture's spacing over the cone's, so that those differences do not repeat
 FIRST_SAMPLES = 800
@@ -57,7 +58,9 @@ class Discs:
         # choice.
         turned = bool(samples) and self.net is None and (tolerance is None or level >= TURNED_LEVEL)
         depths = 2 * math.ceil(DEPTHS * _scale(tolerance) / 2) if samples else 0
-        return Settings(0.0, cone, aperture, samples, level, depths=depths, turned=turned)
+        return Settings(
+            0.0, cone, aperture, samples, level, depths=depths, turned=turned, families=self.net is not None
+        )
 
     def _first(self, tolerance: float | None) -> tuple[float, float, int]:
         scale = _scale(tolerance)
@@ -66,14 +69,16 @@ class Discs:
             step = min(max(SAMPLED_STEP * self.peak, PAIRED_STEPS[0]), PAIRED_STEPS[1])
             step = NET_STEP if self.net else step
             return (
-                min(widest[0] / 2, step),
-                min(widest[1] / 2, UNEVEN * step),
+                min(widest[0] / FEWEST_STEPS, step),
+                min(widest[1] / FEWEST_STEPS, UNEVEN * step),
                 round(FIRST_SAMPLES * (scale if tolerance or self.net else 0.7)),
             )
         cone, aperture = (min(width, PEAK_STEP * self.peak) for width in widest)
         if not self.cone or (tolerance is None and self.net is None):
             return cone, aperture, 0
-        cone = min(cone * SAMPLED_STEP / PEAK_STEP, NET_STEP if self.net else math.inf)
+        cone = min(
+            cone * SAMPLED_STEP / PEAK_STEP, widest[0] / FEWEST_STEPS, NET_STEP if self.net else math.inf
+        )
         return cone, aperture, round(DEPTHS * scale * inner_nodes(self.cone, self.k, cone))
 
     def _finer(self, spacing: float) -> float:

@@ -81,7 +81,8 @@ class WholeSums(Sums):
         steps = beats * self._lines.thickness.max() / thresholds.depth_step(accuracy)
         count = 2 * math.ceil(2 ** (math.ceil(2 * math.log2(steps + 32)) / 2) / 2)  # few values, to be kept
         columns = count * len(self._lines.thickness) * incoming.atoms
-        is_cheaper = thresholds.TERMS_PRICE * terms**2 > incoming.count * outgoing.count * count
+        octuples = (incoming.breadth * outgoing.breadth) ** 2 / math.sqrt(thresholds.TERM_PRODUCT * accuracy)
+        is_cheaper = min(octuples, terms**2) > incoming.count * outgoing.count * count
         return count if is_cheaper and columns * outgoing.count < MAX_SAMPLES else 0
 
     def _sampled(self, wave: kernel.Wave, count: int, outgoing: bool) -> kernel.Samples:

@@ -19,7 +19,6 @@ TERM_PRODUCT = 1e-4  # times the accuracy, for a foil of 20 nm: the least produc
 NEAR_LOSS = 0.04  # times √accuracy: losses within this share of the beam's energy have one outgoing field
 OWN_FIELD = 30.0  # times the accuracy: the power of a plane wave, after another layer, that gets a field
 FEW_TERMS = 2000  # of two Bloch waves: up to here the closed form is the cheaper depth integral
-TERMS_PRICE = 1.0  # of the square of their number, beside that of a pair of beams at one depth
 COARSEST = 2e-3  # the accuracy of a field, however faint
 
 
