@@ -56,9 +56,9 @@ ONE_CELL = [2.8665 * i / 8 for i in range(8)]
 IRON_PROBE = changed(
     IRON,
     crystal={"absorption": 0.05},
-    sample={"thickness_nm": 5},
+    sample={"thickness_nm": 3},
     beam={"direction": [0, 0, 1], "tilt": {}, "convergence_mrad": 9},
-    reflections={"count": 29, "zone": [0, 0, 1]},
+    reflections={"count": 21, "zone": [0, 0, 1]},
     detector={"x": 0.3, "y": 0.6},
     probe={"x": ONE_CELL, "y": ONE_CELL},
 )

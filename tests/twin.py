@@ -1,6 +1,7 @@
 """The equations of docs/conventions.md in plain NumPy, term by term. It shares only the job reader."""
 
 import itertools
+from functools import cached_property
 
 import gemmi
 import numpy as np
@@ -41,19 +42,23 @@ class Twin:
     def position(self, site):
         return self.axes @ (site.position @ self.structure.lattice)
 
+    @cached_property
+    def listed(self):
+        hkl = sorted(self.job.reflections.listed, key=np.any)
+        return hkl @ self.structure.reciprocal @ self.axes.T
+
+    def beams(self, k, energy):
+        g = np.array(list(itertools.product(range(-11, 12), repeat=3))) @ self.structure.reciprocal
+        g = g[np.linalg.norm(g, axis=1) <= 4 * np.pi * self.job.reflections.s_max] @ self.axes.T
+        w = np.abs(k @ k - ((k + g) ** 2).sum(1)) / (2 * self.potential(g, energy, False).real)
+        return g[np.argsort(np.where(g.any(axis=1), w, -1))[: self.job.reflections.count]]
+
     def field(self, energy, transverse, outgoing):
         """For a primitive cell. Returns g, k_g, γ and the diads."""
         rules, n, u_0 = self.job.reflections, self.normal, self.potential(np.zeros(3), energy).real
         k = np.append(transverse, np.sqrt(k_of(energy) ** 2 - transverse @ transverse))
         k = k + (np.sqrt((k @ n) ** 2 + u_0) - k @ n) * n
-        g = (
-            np.array(list(itertools.product(range(-11, 12), repeat=3)))
-            @ self.structure.reciprocal
-            @ self.axes.T
-        )
-        g = g[np.linalg.norm(g, axis=1) <= 4 * np.pi * rules.s_max]
-        w = np.abs(k @ k - ((k + g) ** 2).sum(1)) / (2 * self.potential(g, energy, False).real)
-        g = g[np.argsort(np.where(g.any(axis=1), w, -1))[: rules.count]]
+        g = self.beams(k, energy) if rules.listed is None else self.listed
         p, excitation, alpha = (k + g) @ n, k @ k - ((k + g) ** 2).sum(1), self.job.crystal.absorption
         h = (1 + 1j * alpha) * self.potential(g[:, None] - g, energy) / (2 * np.sqrt(np.outer(p, p)))
         np.fill_diagonal(h, (excitation + 1j * alpha * u_0) / (2 * p))

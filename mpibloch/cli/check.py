@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_overrides(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument(
-        "--plot", type=Path, metavar="FILE", help="draw the spots, the Laue circle and the detector"
+        "--plot", type=Path, metavar="FILE", help="draw the spots, the Laue circle, cone, detector and probe"
     )
 
 

@@ -16,8 +16,10 @@ from mpibloch.crystal.spacegroups import formula_of
 from mpibloch.crystal.structure import Site, Structure
 from mpibloch.inelastic.edges import Edge
 from mpibloch.job.model import Job
+from mpibloch.job.probe_profile import ProbeProfile
 from mpibloch.job.specimen_description import describe_means, describe_stack, layer_texts
 from mpibloch.job.spots import ElasticPattern, Spots
+from mpibloch.setup.shapes import Annulus, Rectangle, Shape
 
 _ROWS_SHOWN = 40
 
@@ -45,6 +47,10 @@ def describe(job: Job) -> dict[str, Any]:
         "g_unit_mrad": 1e3 * geometry.g_length / k,
         "bragg_angle_mrad": _bragg_mrad(g_length, k),
         "tilt_mrad": _plain(1e3 * pattern.incident[:2] / k),
+        "cone": _shape(job.beam.cone),
+        "probe": _probe(job),
+        "detector": job.detector.kind,
+        "aperture": _shape(job.detector.shape),
         "row": row,
         "strongest_beams": _reflections(pattern.strongest(8), k),
         "edges": [_edge(edge, job.beam.energy) for edge in job.edges],
@@ -61,6 +67,34 @@ def _plain(values: Iterable[float]) -> list[float]:
 
 def _bragg_mrad(g_length: float, k: float) -> float:
     return 1e3 * math.asin(min(g_length / (2 * k), 1))
+
+
+def shape_text(shape: Shape) -> str:
+    width, height = (2e3 * half for half in shape.half_widths)
+    if not isinstance(shape, Annulus):
+        return f"{'rectangle' if isinstance(shape, Rectangle) else 'mask'}, {width:.4g} × {height:.4g} mrad"
+    if shape.inner:
+        return f"ring, {1e3 * shape.inner:g} to {1e3 * shape.outer:g} mrad"
+    return f"disc, semi-angle {1e3 * shape.outer:g} mrad"
+
+
+def _shape(shape: Shape | None) -> dict[str, Any] | None:
+    return {"shape": shape_text(shape), "solid_angle_msr": 1e3 * shape.area} if shape else None
+
+
+def _probe(job: Job) -> dict[str, Any] | None:
+    probe, cone, k = job.probe, job.beam.cone, job.geometry.wavenumber
+    if probe is None or cone is None:
+        return None
+    return {
+        "positions": [probe.x.size, probe.y.size],
+        "defocus_nm": probe.defocus / 10,
+        "aberrations_nm": {f"C{term.order}{term.symmetry}": term.size / 10 for term in probe.aberrations},
+        "vortex": probe.vortex,
+        "source_fwhm_A": probe.source_fwhm,
+        "half_current_diameter_A": ProbeProfile.of(probe, cone, k).diameter(0.5),
+        "finest_spacing_A": math.pi / (k * cone.outer),
+    }
 
 
 def _space_group(structure: Structure) -> dict[str, Any] | None:
@@ -196,6 +230,7 @@ def _geometry_lines(description: dict[str, Any]) -> list[str]:
         ["middle tilt", "x = {:.3f} mrad, y = {:.3f} mrad".format(*description["tilt_mrad"])],
         ["surface normal", f"{description['surface_angle_deg']:.2f}° from the direction"],
     ]
+    facts += _optics_facts(description)
     beams = [["", "reflection", "d (Å)", "Bragg angle (mrad)", "extinction distance (nm)", "s (1/nm)"]]
     for title, key in (("row of g", "row"), ("strongest", "strongest_beams")):
         for i, beam in enumerate(description[key]):
@@ -208,6 +243,27 @@ def _geometry_lines(description: dict[str, Any]) -> list[str]:
             error = f"{round(beam['excitation_error_per_nm'], 4) + 0.0:+.4f}"
             beams.append([title * (i == 0), indices_text(beam["hkl"]), *numbers, error])
     return ["Beam", *_table(facts), "", *_table(beams)]
+
+
+def _optics_facts(description: dict[str, Any]) -> list[list[str]]:
+    cone, probe, aperture = (description[key] for key in ("cone", "probe", "aperture"))
+    facts = [["cone", f"{cone['shape']}; {'coherent' if probe else 'incoherent'}" if cone else "none"]]
+    if probe:
+        terms = [f"{name} {size:g} nm" for name, size in probe["aberrations_nm"].items()]
+        terms += [f"vortex {probe['vortex']:+d}"] if probe["vortex"] else []
+        terms += [f"source {probe['source_fwhm_A']:g} Å"] if probe["source_fwhm_A"] else []
+        positions = "{} × {} positions".format(*probe["positions"])
+        size = (
+            "half of the current within a diameter of {half_current_diameter_A:.2f} Å; "
+            "no contrast from planes closer than {finest_spacing_A:.2f} Å"
+        )
+        facts += [
+            ["probe", "; ".join([positions, f"defocus {probe['defocus_nm']:g} nm", *terms])],
+            ["its size", size.format(**probe)],
+        ]
+    if aperture:
+        facts.append(["aperture", "{shape}; {solid_angle_msr:.3g} msr".format(**aperture)])
+    return facts
 
 
 def _edge_lines(description: dict[str, Any]) -> list[str]:

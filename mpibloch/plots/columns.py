@@ -12,6 +12,7 @@ from mpibloch.axes import Axis, named
 from mpibloch.errors import InputError
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
+from mpibloch.plots.images import PROBE_AXES, atom_columns, atoms_on_line, repeated
 from mpibloch.plots.panels import bragg_spots, orientation_text, short_indices
 from mpibloch.plots.style import COLOURS, Scale, power_text
 from mpibloch.plots.views import QUANTITIES, Quantity, Source, View, choose_view, quantities
@@ -46,6 +47,11 @@ class Column:
     mrad_per_g: float
     spots: list[tuple[str, Floats]] = field(default_factory=list)
     disc_radius: float = 0.0  # of an elastic pattern, in the axes' unit
+    atoms: dict[str, Floats] = field(default_factory=dict)  # under a probe
+
+    @property
+    def is_image(self) -> bool:
+        return {axis.name for axis in self.axes} == {*PROBE_AXES}
 
 
 @dataclass(frozen=True)
@@ -129,6 +135,8 @@ def _columns(source: Source, jobs: list[Job], choice: Choice, room: int) -> tupl
             if (own := jobs[numbers[0]]).detector.kind == "elastic":
                 radius = own.beam.convergence * own.geometry.wavenumber
                 column.disc_radius = radius / own.geometry.scale(own.detector.positions.unit)
+        if view.drawn and {*view.drawn} <= {*PROBE_AXES} and len({*numbers}) == 1:
+            _add_crystal(column, jobs[numbers[0]], view, parts)
         if column.panels:
             columns.append(column)
     if not columns:
@@ -137,6 +145,20 @@ def _columns(source: Source, jobs: list[Job], choice: Choice, room: int) -> tupl
             "the output of emcd has the differences, and ml_ms for an L3 and L2 pair"
         )
     return columns, view.caption(slices[0], False), 0 if choice.edges else len(names) - len(edges)
+
+
+def _add_crystal(column: Column, job: Job, view: View, slices: list[dict[str, int]]) -> None:
+    if not column.is_image:
+        (other,) = {*PROBE_AXES} - {*view.drawn}
+        if len({indices[other] for indices in slices}) == 1:
+            column.atoms = atoms_on_line(job, column.axes[0], view.axes[other].values[slices[0][other]])
+        return
+    across, up = (repeated(job, axis) for axis in column.axes)
+    column.axes, order = [across.axis, up.axis], 1 if view.drawn == PROBE_AXES else -1
+    for panel in column.panels.values():
+        panel.series[0].values = panel.series[0].values[np.ix_(up.indices, across.indices)]
+    found = atom_columns(job, *(axis.values for axis in column.axes[::order]))
+    column.atoms = {name: places[:, ::order] for name, places in found.items()}
 
 
 def _panel(
@@ -216,6 +238,14 @@ def _facts(job: Job, keys: Mapping[str, Any]) -> list[str]:
     for name, table in ("convergence", beam), ("aperture", detector):
         if angles := table.get(f"{name}_mrad"):
             facts.append(f"{name} {' to '.join(f'{angle:g}' for angle in np.ravel(angles))} mrad")
+    if job.beam.inner:
+        facts.append(f"hollow within {1e3 * job.beam.inner:g} mrad")
+    if sides := detector.get("rectangle_mrad"):
+        facts.append("rectangle {:g} × {:g} mrad".format(*sides))
+    if job.probe and job.probe.defocus:
+        facts.append(f"defocus {job.probe.defocus / 10:g} nm")
+    if job.probe and job.probe.vortex:
+        facts.append(f"vortex {job.probe.vortex:+d}")
     facts.append("X-rays" if detector["kind"] == "edx" else method["name"])
     if "p_min" in method:
         facts.append(f"P_min {power_text(method['p_min'])}")

@@ -10,6 +10,7 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
 from mpibloch.plots.columns import Choice, Column, Panel, arrange
+from mpibloch.plots.images import mark_image, mark_line
 from mpibloch.plots.panels import draw_map, label_spots, other_unit, outline_discs
 from mpibloch.plots.style import (
     COLOURS,
@@ -132,6 +133,8 @@ def _draw_maps(figure: Any, group: list[tuple[Any, Column]], key: str) -> None:
         label_spots(axes, spots, on_dark=panel.scale in ("log", "linear"))
         if column.disc_radius:
             outline_discs(axes, spots, column.disc_radius)
+        if column.is_image:
+            mark_image(axes, column.atoms, key == next(iter(column.panels)))
         if place:
             axes.set_ylabel("")
             axes.tick_params(labelleft=False)
@@ -147,6 +150,7 @@ def _draw_curves(axes: Any, column: Column, key: str) -> None:
         sparse = len(x) < 26 or not np.isfinite(values).all()
         # matplotlib hides a label that begins with an underscore
         axes.plot(x[order], values[order], marker="o" if sparse else "", ms=3, label=f" {series.legend}")
+    mark_line(axes, column.atoms, key == next(reversed(column.panels)))
     values = np.concatenate(_related(column, key))
     values = values[np.isfinite(values)]
     axes.set_xlabel(column.axes[0].title)
