@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from job.sample_jobs import COBALT, IRON, MAGNETITE, RUTILE_CIF, assert_fixed_point, iron, job_with, same
 
-from mpibloch.bloch.geometry import Geometry
 from mpibloch.errors import InputError
 from mpibloch.job.reader import read_job
 
@@ -137,7 +136,7 @@ def test_zone_axis_tilted_about_g_is_a_direction(unit):
     beam = {"energy_kev": 300, "zone_axis": [0, 0, 1], "g": [2, 0, 0], "condition": "two-beam"}
     job = read_job(iron(beam=beam | {"tilt_deg": np.degrees(np.arctan(1 / 6)), "tilt": {"unit": unit}}))
     geometry = job.geometry
-    assert geometry.axes == pytest.approx(Geometry.of(read_job(iron())).axes, abs=1e-12)
+    assert geometry.axes == pytest.approx(read_job(iron()).geometry.axes, abs=1e-12)
     assert job.beam.tilt.x * geometry.scale(unit) == pytest.approx([-2 * np.pi / 2.8665])
     assert_fixed_point(job)
 
@@ -147,7 +146,7 @@ def test_tilt_about_g_in_a_hexagonal_cell_with_four_indices():
     upright, tilted = (read_job(job_with(COBALT, "Co", beam=beam | {"tilt_deg": angle})) for angle in (0, 7))
     assert upright.beam.direction.tolist() == [3, 0, 0] and upright.beam.g.tolist() == [0, 1, 1]
     sine, cosine = np.sin(np.radians(7)), np.cos(np.radians(7))
-    turned = Geometry.of(tilted).axes @ Geometry.of(upright).axes.T
+    turned = tilted.geometry.axes @ upright.geometry.axes.T
     assert turned == pytest.approx(np.array([[1, 0, 0], [0, cosine, -sine], [0, sine, cosine]]), abs=1e-12)
 
 
