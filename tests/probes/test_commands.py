@@ -62,7 +62,7 @@ def test_spectrum_and_optimize_tell_the_sides_of_a_plane_apart(planes, tmp_path,
             "-o",
             str(tmp_path / "s.msa"),
         ]
-        assert main(["spectrum", str(planes), *words]) == 0
+        assert main(["spectrum", str(planes), *words, "--overwrite"]) == 0
         return np.loadtxt(tmp_path / "s.msa", delimiter=",", encoding="latin-1", usecols=1)
 
     difference = spectrum(0.36) - spectrum(-0.36)
