@@ -12,8 +12,11 @@ include "couplings.pxi"
 
 
 cdef inline double alarm(double gap, double width) noexcept nogil:
-    """A weak beam near a resonance interferes with the main waves, so the same population counts for more."""
-    return 1 + 30 / (1 + gap * gap * (1 / (16 * width)))
+    """A weak beam near a resonance interferes with the main waves, so the same population counts for more.
+
+    Of the heights from 30 to 400 and the widths from 4 to 64 that were tried, these had the least largest error.
+    """
+    return 1 + 400 / (1 + gap * gap * (1 / (4 * width)))
 
 
 cdef inline double square_at(const double* values, Py_ssize_t index, int parts) noexcept nogil:

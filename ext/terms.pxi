@@ -6,6 +6,8 @@
 cdef enum:
     OWN_PARTNERS = 8  # Bloch waves whose beats are followed in an own wave's intensity
 
+cdef double DARK = 0.3  # where interference leaves less of the terms' intensity, it is summed again, more finely
+
 cdef enum:  # rows of the sorted list, after the terms' values
     OMEGA_RE, OMEGA_IM, ENTRANCE_RE, ENTRANCE_IM, EXIT_RE, EXIT_IM, KIN, TRAITS
 
@@ -302,6 +304,7 @@ cdef class Terms:
         cdef float* phases = self.phase_room.take(3 * waves)  # Re, Im, and the foil that they are for
         cdef int above[RANKS + 1]
         cdef int cut
+        cdef double scale, apart, together
         cdef Term term
         cdef double complex omega, value, other
         sort_by_rank(self.count, self.weights, order, above)
@@ -324,8 +327,9 @@ cdef class Terms:
         for i in range(waves):
             phases[3 * i + 2] = -1
 
-        for t in range(self.thickness.shape[0]):
-            cut = rank_of(<float>limits[t]) + rank_of(1)
+        t, scale = 0, 1
+        while t < self.thickness.shape[0]:
+            cut = rank_of(<float>(scale * limits[t])) + rank_of(1)
             end = above[min(max(cut - rank_of(self.weights[order[0]]), 0), RANKS)]
             for i in range(end):
                 term = self.found[order[i]]
@@ -353,11 +357,19 @@ cdef class Terms:
                             for d in range(size):
                                 other.real, other.imag = sums[2 * (row + d)], sums[2 * (row + d) + 1]
                                 self.half[line, c, d] = self.half[line, c, d] + value * other
+            apart = together = 0
+            for c in range(size):
+                apart += self.result[0, t, c * size + c]
+                together += self.result[0, t, c * size + c] + 2 * self.half[0, c, c].real
+            if scale == 1 and together < DARK * apart:
+                scale = max(together / apart, 0.02) ** 2
+                continue
             for line in range(self.lines):
                 for c in range(size):
                     for d in range(size):
                         value = self.half[line, c, d] + self.half[line, d, c].conjugate()
                         self.result[line, t, c * size + d] += value.real + value.imag
+            t, scale = t + 1, 1
         return 0
 
     cdef inline void copy_phase(self, double complex gamma, Py_ssize_t t, float* known, float* result,

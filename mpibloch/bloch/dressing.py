@@ -27,9 +27,9 @@ FEW_BEAMS = 24  # up to here, and past this share of strong beams, the whole mat
 MOSTLY_STRONG = 0.55
 # In units of the threshold. They set only the cost of an error, which the self-check measures;
 # `python -m benchmarks thresholds` shows what each of them trades.
-STRONG = 8.0  # risk of a strong beam
-PROMOTION = 40.0  # risk at which a weak beam forces a new start; after a rough start, three times that
-WAVE_WEIGHT = 0.3  # importance of the waves that a field keeps
+STRONG = 32.0  # risk of a strong beam
+PROMOTION = 100.0  # risk at which a weak beam forces a new start; after a rough start, three times that
+WAVE_WEIGHT = 0.2  # importance of the waves that a field keeps
 MAIN_WEIGHT = 60.0  # and of those dressed to second order
 SETTLED = 0.4  # power of the change at which the dressing is taken to no higher order
 WHOLE_WEIGHT = 1e-3  # power of the waves that are kept of a whole solve
@@ -115,7 +115,7 @@ class Dresser:
         steps = kernel.Dressing(couplings, beams.excitation, unit_entrance, self._width)
         populations, risks = steps.estimate(CORE)
         emphasis = partners.emphasis(beams.wavevectors, populations) if partners else np.ones(len(risks))
-        is_rough = STRONG * threshold < ROUGH / 8
+        is_rough = STRONG * threshold < ROUGH / 2
         is_strong = risks * emphasis > (ROUGH if is_rough else STRONG * threshold)
         promotion = 0.0 if is_rough else PROMOTION * threshold
         is_strong[risks.argmax()] = True

@@ -76,7 +76,7 @@ class CoreLoss(Ionising):
     def sampling(self, level: int, tolerance: float | None) -> Settings | None:
         energy = self.experiment.beam.energy
         peak = min(self.k - wavenumber(energy - line.loss) for lines in self.transitions for line in lines)
-        net = next(filter(None, self._nets), None) if tolerance or self.experiment.probe else None
+        net = next(filter(None, self._nets), None) if METHODS[self.choice.name].has_bundles else None
         return Discs(self._cone, self._aperture, self.k, peak, net).at(level, tolerance)
 
     def work(self, points: Floats, settings: Settings) -> Work:

@@ -38,7 +38,7 @@ def choose_accuracy(
         errors = errors_at(accuracy, finer)
         if (over := excess(errors, tolerance)) <= 1:
             return accuracy, errors
-        accuracy *= float(np.clip(np.nan_to_num(0.85 / over**1.5), 1 / 16, 0.6))
-        if finer > accuracy / 6:
+        accuracy *= float(np.clip(np.nan_to_num(0.85 / over**1.5), 1 / 16, 0.7))
+        if finer > accuracy / 4:
             finer = accuracy / FINER
     return 0.0, {"rms": 0.0, "largest": 0.0, "magnetic_rms": 0.0}
