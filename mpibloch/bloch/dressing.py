@@ -17,7 +17,6 @@ import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Numbers
 from mpibloch.bloch.beams import Beams
-from mpibloch.bloch.couplings import CouplingTable
 from mpibloch.bloch.field import Field, FieldSolver, Modes, plane_wave
 from mpibloch.kernels import dressing as kernel
 
@@ -83,7 +82,6 @@ class Partners:
 class Dresser:
     def __init__(self, solver: FieldSolver, thickness: float) -> None:
         self._solver, self._absorption = solver, solver.matrix.mean_absorption
-        self._table = CouplingTable(solver.potential, solver.matrix, solver.medium.geometry.axes[2])
         # A beam in resonance grows only as far as the foil lets it: |H|² t²/3 in the mean.
         self._width = 6 / thickness**2
 
@@ -108,7 +106,7 @@ class Dresser:
         """None if the whole matrix is the cheaper route."""
         if len(entrance) <= FEW_BEAMS:
             return None
-        couplings = self._table.couplings(
+        couplings = self._solver.table.couplings(
             -beams.codes if self._solver.outgoing else beams.codes, beams.scales
         )
         unit_entrance = entrance / (np.sqrt(np.vdot(entrance, entrance)) + 0j)

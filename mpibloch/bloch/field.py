@@ -4,12 +4,14 @@ A plane wave has c = (1, 0, 0, …). The outgoing field is the incoming field of
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from mpibloch.arrays import Floats, Numbers
 from mpibloch.bloch.beams import BeamChooser, Beams
+from mpibloch.bloch.couplings import CouplingTable
 from mpibloch.bloch.matrix import StructureMatrix
 from mpibloch.bloch.medium import Medium
 from mpibloch.crystal.potential import Potential
@@ -90,6 +92,10 @@ class FieldSolver:
         self.potential = Potential(medium.crystal, energy)
         self.chooser = BeamChooser(medium, self.potential)
         self.matrix = StructureMatrix(self.potential)
+
+    @cached_property
+    def table(self) -> CouplingTable:
+        return CouplingTable(self.potential, self.matrix, self.medium.geometry.axes[2])
 
     def beams(self, x: float, y: float) -> Beams:
         """For the transverse wave vector (x, y) in vacuum."""

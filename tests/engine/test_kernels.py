@@ -125,7 +125,7 @@ def test_dressing(rng, mapping):
     close = partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-7)
 
     def alarm(gap):
-        return 1 + 30 * 16 * width / (gap**2 + 16 * width)
+        return 1 + 400 * 4 * width / (gap**2 + 4 * width)
 
     populations, gap = np.eye(len(e))[0], e[:, None] - e
     for _ in range(2):

@@ -14,11 +14,7 @@ RMS_MARGIN, LARGEST_MARGIN = 0.6, 0.33
 
 def first_accuracy(tolerance: float) -> float:
     """Where two-beam iron just passes."""
-    return (
-        min(1.4 * tolerance**2 * max(1.0, 0.01 / tolerance) ** 0.5, 1e-3)
-        if tolerance >= FINEST_TOLERANCE
-        else 0.0
-    )
+    return min(2e-4 * (tolerance / 0.01) ** 1.85, 1e-3) if tolerance >= FINEST_TOLERANCE else 0.0
 
 
 def excess(errors: dict[str, float], tolerance: float) -> float:
