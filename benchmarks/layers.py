@@ -8,7 +8,7 @@ from typing import Any
 from mpibloch.parallel.launch import default_to_one_thread
 
 JOB = Path(__file__).parents[1] / "jobs" / "iron-on-mgo.toml"
-PLACE = {"x": 0.5, "y": 0.5}  # of the spectra, on the Thales circle
+PLACE = {"x": 0.5, "y": 0.45}  # of the spectra, near the Thales circle
 
 
 def main() -> None:
@@ -18,9 +18,8 @@ def main() -> None:
     import mpibloch
 
     job: dict[str, Any] = tomllib.loads(JOB.read_text(encoding="utf-8"))
-    oxide, substrate = job["layers"]
-    stacks = {"film": [], "on MgO": [substrate], "under oxide": [oxide], "both": [oxide, substrate]}
-    mpibloch.run(job | {"detector": PLACE})  # so that no import is timed
+    stacks = {"the film alone": [], "on MgO, under the oxide": job["layers"]}
+    mpibloch.run(job | {"detector": PLACE, "reflections": {"count": 30}})  # so that no import is timed
     print("| specimen | CPU time | best aperture | signal | SNR | m_L/m_S: plain, as a film, as it is | M |")
     film, film_seconds = None, 0.0
     for name, layers in stacks.items():
@@ -28,17 +27,17 @@ def main() -> None:
         result = mpibloch.run(job | {"layers": layers})
         seconds = time.process_time() - start
         film, film_seconds = film or result, film_seconds or seconds
+        print(f"| {name} | {seconds:.1f} s, {seconds / film_seconds:.1f} × ", end="", flush=True)
         best = mpibloch.optimize(result, count=1, scheme="up-down").conditions[0]
         upper, lower = (
-            mpibloch.spectrum(result, at=PLACE | {"y": side * PLACE["y"]}, energies=(690, 770, 0.25))
+            mpibloch.spectrum(result, at=PLACE | {"y": side * PLACE["y"]}, energies=(690, 760, 0.25))
             for side in (1, -1)
         )
         spectra = upper.energy, upper.intensity.ravel(), lower.intensity.ravel()
         as_film, as_it_is = (mpibloch.fit(source, spectra, at=PLACE) for source in (film, result))
         sizes = [np.ptp(found.m) / np.ptp(found.n) for found in (as_film, as_it_is)]
         print(
-            f"| {name} | {seconds:.1f} s, {seconds / film_seconds:.1f} × "
-            f"| {best.radius_mrad:g} mrad at ({best.position[0]:.1f}, {best.position[1]:.1f}) g "
+            f"| {best.radius_mrad:g} mrad at ({best.position[0]:.2f}, {best.position[1]:.2f}) g "
             f"| {abs(best.signal):.1%} | {best.snr:.3g} "
             f"| {as_it_is.uncorrected:.4f}, {as_film.ml_ms:.4f}, {as_it_is.ml_ms:.4f} "
             f"| {sizes[0]:.4f}, {sizes[1]:.4f} |",

@@ -28,6 +28,7 @@ DENSITY = (1e-4, 30.0)  # g/cm³
 FREE_PATHS = 10  # of an amorphous layer
 TILT_SPREAD_MRAD = 100.0  # of precession, mosaic and bending
 TEXTURE_DEGREES = 30.0
+SPREAD_MEANS = 500  # thicknesses that each have a spread
 SPREAD_SAMPLES = 16_384  # tilts, thicknesses or grains in one mean
 IMAGE_VALUES = 10**7  # of one point's images, over all edges and thicknesses
 MASK_SIDE = 4096  # pixels

@@ -107,7 +107,9 @@ def _layer(
     if not (table.close() and crystal and beam and reflections):
         return None
     crystal = _without_moments(crystal) if dead else crystal
-    return Layer(side, 10 * thickness, crystal, beam.direction, beam.g, reflections, dead)
+    return Layer(
+        side, 10 * thickness, crystal, beam.direction, beam.g, reflections, "reflections" in table, dead
+    )
 
 
 def _are_parallel(structure: Structure, beam: Beam) -> bool:

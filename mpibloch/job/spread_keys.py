@@ -49,6 +49,10 @@ def check_spreads(job: Table, experiment: Experiment) -> None:
     if sample.spreads.wedge > 2 * (thinnest := sample.thickness.min()) * (1 + 1e-12):
         cause = f"a wedge about {thinnest / 10:g} nm can span {thinnest / 5:g} nm at most"
         job.refuse("sample.wedge_nm", cause)
+    if (sample.spreads.wedge or sample.spreads.thickness) and sample.thickness.size > limits.SPREAD_MEANS:
+        job.refuse(
+            "sample.thickness_nm", f"with a spread or a wedge the limit is {limits.SPREAD_MEANS} values"
+        )
     if not sample.spreads.grains:
         return
     edges_turn = any(edge.frame == "crystal" for edge in experiment.edges)

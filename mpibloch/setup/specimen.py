@@ -34,6 +34,7 @@ class Layer:
     direction: Floats  # its [uvw] along z
     g: Floats  # its (hkl) along x
     reflections: Reflections
+    has_own_reflections: bool = True  # else they follow the job's
     dead: bool = False  # its sites have been stripped of their moments
     amorphous: Amorphous | None = None  # the crystal then stands for it
 

@@ -67,6 +67,12 @@ def tilts(spreads: Spreads, precession: float, level: int, period: float) -> tup
     return offsets, weights / weights.sum()
 
 
+def fringes(spreads: Spreads, precession: float, period: float) -> float:
+    """About the least that `tilts` gives, without making them."""
+    extents = 2 * math.pi * precession, math.hypot(*spreads.bend), *(TAIL * one for one in spreads.mosaic)
+    return math.prod(1 + extent / period for extent in extents)
+
+
 def grain_frames(spreads: Spreads, axes: Floats, level: int) -> Floats:
     """[grain, 3, 3] of equal weight: rows x, y, z in the crystal's frame, as `axes` has them for the job."""
     count = FIRST_GRAINS * 2 ** (level - 1)

@@ -42,11 +42,14 @@ class Average(Wrapper):
     def sampling(self, level: int, tolerance: float | None) -> Settings | None:
         settings = self.inner.sampling(level, tolerance)
         if not self.has_spread(2):
-            raise InputError(
-                f"{self.keys}: the mean needs more than the limit of {limits.SPREAD_SAMPLES:,} samples; "
-                "narrow a spread, or leave one out"
-            )
+            raise self._too_many()
         return settings and replace(settings, level=max(settings.level, 1), spread=min(level, 2))
+
+    def _too_many(self) -> InputError:
+        return InputError(
+            f"{self.keys}: the mean needs more than the limit of {limits.SPREAD_SAMPLES:,} samples; "
+            "narrow a spread, or leave one out"
+        )
 
 
 class OverTilts(Average):
@@ -57,6 +60,8 @@ class OverTilts(Average):
     def __init__(self, experiment: Experiment, make: Maker) -> None:
         beam, self._k = experiment.beam, experiment.geometry.wavenumber
         period = 2 * math.pi / (BRIGHT_REFLECTION * float(experiment.stack.depths.max()))
+        if spreads.fringes(experiment.sample.spreads, beam.precession, period) > limits.SPREAD_SAMPLES:
+            raise self._too_many()
         self._tilts = cache(lambda n: spreads.tilts(experiment.sample.spreads, beam.precession, n, period))
         # The signal inside must not count on one tilt.
         reach = self._k * np.abs(self._tilts(1)[0]).max(axis=0) / experiment.geometry.scale(beam.tilt.unit)
@@ -179,6 +184,9 @@ class OverGrains(Average):
         work = self._typical.work(points, settings)
         setting_up = GRAIN_SECONDS / work.field_seconds
         return _repeated(replace(work, fields=work.fields + setting_up), self.count(settings.spread))
+
+    def can_fold(self) -> bool:
+        return False  # few grains lie on a zone axis
 
     def kinship(self, points: Floats) -> Floats:
         return self._typical.kinship(points)

@@ -70,8 +70,12 @@ def find_settings(study: Study, target: float, positions: int, max_beams: int) -
     def compute(count: int | None, choice: Choice | None = None) -> Floats:
         """Without a method, by `fast` at a fifth of the target, and without its costly check."""
         rules = job.reflections if count is None else replace(job.reflections, count=count, w_max=None)
+        layers = tuple(
+            layer if count is None or layer.has_own_reflections else replace(layer, reflections=rules)
+            for layer in job.layers
+        )
         simulation = study.team.together(
-            lambda: Simulation(replace(job, reflections=rules), choice or Choice(WHOLE))
+            lambda: Simulation(replace(job, reflections=rules, layers=layers), choice or Choice(WHOLE))
         )
         if choice is None:
             accuracy = first_accuracy(target / 5) if simulation.beam_count > FEW_BEAMS else 0.0

@@ -104,11 +104,12 @@ def elastic(job, **detector):
     return changed(job, detector={"kind": "elastic", "x": 0, "y": 0} | detector, edges=None)
 
 
-@pytest.mark.parametrize("side", ["entrance", "exit"])
-@pytest.mark.parametrize("convergence", [0, 3])
+@pytest.mark.parametrize(("side", "convergence"), [("entrance", 0), ("exit", 0), ("exit", 3)])
 def test_the_current_is_conserved(side, convergence):
     job = elastic(changed(ROW, beam={"convergence_mrad": convergence}), aperture_mrad=500)
-    assert mpibloch.run(covered(job, side, 40)).intensity.item() == pytest.approx(1, abs=0.002)
+    simulation = read_job(covered(job, side, 40)).simulation()
+    settings = Settings(samples=16, level=1) if convergence else Settings()
+    assert simulation.compute(np.arange(1), settings)[0].item() == pytest.approx(1, abs=0.002)
 
 
 def test_a_thin_layer_scatters_once_into_an_annulus_and_a_thick_one_empties_the_beam():

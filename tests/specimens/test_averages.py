@@ -117,8 +117,19 @@ def test_a_fibre_is_the_mean_over_turns_of_the_detector():
         ),
         ({"sample": {"grains": "fibre"}, "beam": {"convergence_mrad": 9}, "probe": {"x": 0}}, "probe"),
         ({"sample": {"mosaic_mrad": 50}, "beam": {"precession_mrad": 50}}, "limit of 16,384 samples"),
+        ({"sample": {"mosaic_mrad": 100, "thickness_nm": 1e5}}, "limit of 16,384 samples"),
+        ({"sample": {"wedge_nm": 1, "thickness_nm": list(range(1, 600))}}, "limit is 500 values"),
     ],
 )
 def test_what_does_not_work_is_refused_by_name(keys, message):
     with pytest.raises(mpibloch.InputError, match=message):
         mpibloch.run(changed(ROW, **keys))
+
+
+def test_an_elastic_signal_is_the_mean_over_the_ring_and_the_area():
+    job = changed(ROW, detector={"kind": "elastic", "x": [0, 1], "y": 0, "aperture_mrad": 2}, edges=None)
+    angles, foils = 2 * np.pi * np.arange(61) / 61, 15.125 + 0.25 * np.arange(40)
+    ring = 8 * np.column_stack([np.cos(angles), np.sin(angles)])
+    expected = mean_over(changed(job, sample={"thickness_nm": foils.tolist()}), ring, None)["intensity"]
+    result = mpibloch.run(changed(job, beam={"precession_mrad": 8}, sample={"wedge_nm": 10}))
+    assert result.intensity.ravel() == pytest.approx(expected[0].mean(axis=0), rel=0.002)
