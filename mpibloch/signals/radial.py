@@ -12,6 +12,7 @@ KEPT = slice(*Q.searchsorted([1e-3, 1e4]))
 _OFFSET = fft.fhtoffset(STEP, 0)
 _R = np.exp(_OFFSET) / Q[::-1]
 RIM_POINTS = 48, 400  # the fewest and the most across a shape
+HALF_CIRCLE = 200
 NUMBERS = 1 << 21
 
 
@@ -73,12 +74,14 @@ class Collected:
 
 
 def _rim(shape: Shape, k: float) -> tuple[Floats, Floats]:
-    """Places on it, and n dl there."""
+    """Places on it, and n dl there. Half of a circle serves for centres on the x axis."""
     if isinstance(shape, Annulus):
-        angles = 2 * np.pi * (np.arange(RIM_POINTS[1]) + 0.5) / RIM_POINTS[1]
+        angles = np.pi * (np.arange(HALF_CIRCLE) + 0.5) / HALF_CIRCLE
         circle = k * np.column_stack([np.cos(angles), np.sin(angles)])
-        outer, inner = shape.outer * circle, shape.inner * circle
-        return np.vstack([outer, inner]), np.vstack([outer, -inner]) * 2 * np.pi / len(angles)
+        radii = np.array([shape.outer, -shape.inner] if shape.inner else [shape.outer])[:, None, None]
+        return (np.abs(radii) * circle).reshape(-1, 2), (radii * circle).reshape(-1, 2) * 2 * np.pi / len(
+            angles
+        )
     widest = 2 * max(shape.half_widths)
     pixel = widest / np.clip(widest / min(shape.detail / 4, 2e-3), *RIM_POINTS)
     x, y = (pixel * np.arange(-int(half / pixel) - 3, int(half / pixel) + 4) for half in shape.half_widths)

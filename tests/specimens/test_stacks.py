@@ -199,7 +199,7 @@ def test_fast_keeps_its_tolerance_on_a_mismatched_sandwich():
 
 def test_counts_and_moments_allow_for_a_dead_layer():
     edges = [{"element": "Fe", "shell": "L23", "energy_ev": [708, 721]}]
-    whole = changed(ROW, edges=edges, detector={"x": 0.5, "y": [-0.5, 0.5]})
+    whole = changed(ROW, edges=edges, detector={"x": [0.5, 0.501], "y": [-0.5, 0.5]})
     job = changed(
         whole, sample={"thickness_nm": 12}, layers=[{"side": "exit", "thickness_nm": 8, "dead": True}]
     )
