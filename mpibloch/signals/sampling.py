@@ -20,7 +20,8 @@ PAIRED_STEPS = 0.5, 0.8  # Å⁻¹: the bounds of that for two discs, whose diff
 FEWEST_STEPS = 3  # in a radius; two coarser lattices too often agree by chance
 NET_STEP = 0.85  # Å⁻¹
 UNEVEN = 1.13  # the aperture's spacing over the cone's, so that those differences do not repeat
-FIRST_SAMPLES = 800
+FIRST_SAMPLES, MAX_FIRST_SAMPLES = 800, 100_000
+PEAK_PAIRS = 6  # for each θ_E² of those differences; with half of that, a zone axis was 1.7% off
 TURNED_LEVEL = 4
 DEPTHS = 4  # for each direction of a cone
 
@@ -67,12 +68,9 @@ class Discs:
         widest = [self.k * shape.radius / 1.2 if shape else 0.0 for shape in (self.cone, self.aperture)]
         if self.cone and self.aperture:
             step = min(max(SAMPLED_STEP * self.peak, PAIRED_STEPS[0]), PAIRED_STEPS[1])
-            step = NET_STEP if self.net else step
-            return (
-                min(widest[0] / FEWEST_STEPS, step),
-                min(widest[1] / FEWEST_STEPS, UNEVEN * step),
-                round(FIRST_SAMPLES * (scale if tolerance or self.net else 0.7)),
-            )
+            step, samples = (NET_STEP, FIRST_SAMPLES) if self.net else (step, self._pair_count())
+            spacings = min(widest[0] / FEWEST_STEPS, step), min(widest[1] / FEWEST_STEPS, UNEVEN * step)
+            return *spacings, round(samples * (scale if tolerance or self.net else 0.7))
         cone, aperture = (min(width, PEAK_STEP * self.peak) for width in widest)
         if not self.cone or (tolerance is None and self.net is None):
             return cone, aperture, 0
@@ -80,6 +78,13 @@ class Discs:
             cone * SAMPLED_STEP / PEAK_STEP, widest[0] / FEWEST_STEPS, NET_STEP if self.net else math.inf
         )
         return cone, aperture, round(DEPTHS * scale * inner_nodes(self.cone, self.k, cone))
+
+    def _pair_count(self) -> float:
+        """Enough that the differences of two directions resolve the forward peak, wherever it lies among
+        them."""
+        assert self.cone and self.aperture
+        differences = math.pi * (self.k * (self.cone.radius + self.aperture.radius) / self.peak) ** 2
+        return min(max(FIRST_SAMPLES, PEAK_PAIRS * differences), MAX_FIRST_SAMPLES)
 
     def _finer(self, spacing: float) -> float:
         """On a net, the first step that surely gives another lattice."""

@@ -20,6 +20,9 @@ from mpibloch.simulation.spot_checks import errors_of, spot_directions, spot_ind
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
 SPOTS, SPOT_SIDES = 40, 4
+# Below this tolerance, so many spots are also held against `exact`: finer thresholds share the errors of
+# single precision and of the form factors' tables.
+ANCHORED, ANCHORS = 2e-3, 2
 FEW_BEAMS, FEW_SUMS = 24, 8  # up to which `exact` is no slower than `fast` with its check
 TIGHT, FEW_TIGHT_SUMS = 1e-3, 64  # below that tolerance its fields cost about as much as whole ones
 MANY_POINTS, TRUNCATION_SPOTS = 200, 4  # beside so many points, so few more cost nothing
@@ -31,6 +34,7 @@ SURROGATE_TOLERANCE = (
 # Times the tolerance. The finer level's own error is at most about half of the change that led to it.
 SAMPLED_STEP, LONE_SAMPLED_STEP = 0.8, 0.5
 FOLDED_FINER = 40  # a zone axis needs that, and with shared solves it costs little
+FEW_VALUES = 8
 BIAS = 1.2  # times the mean error that is found, for the reference's own
 AVERAGED = 2.0  # times the tolerance that single pairs may be off, if their errors do not add up in the mean
 
@@ -101,13 +105,16 @@ def _choose_accuracy(
     if not settings.accuracy:
         return settings, {"rms": 0.0, "largest": 0.0, "magnetic_rms": 0.0}
     tolerance, can_fold = simulation.choice.tolerance, simulation.signal.can_fold()
-    count = SPOTS if settings.level else min(SPOTS, max(FEW_SUMS, simulation.point_count // 8))
-    points = spot_directions(simulation.experiment, count, SPOT_SIDES - can_fold)
+    points = spot_directions(simulation.experiment, SPOTS, SPOT_SIDES - can_fold)
     values_at = cache(lambda accuracy, folded: signals_at(simulation, points, accuracy, mapper, folded))
+    exact_anchors = cache(lambda: signals_at(simulation, points[-ANCHORS:], 0.0, mapper))
 
     def errors_at(accuracy: float, finer: float, folded: bool = False) -> dict[str, float]:
         reference, values = values_at(finer, False), values_at(accuracy, folded)
         errors = errors_of(values, reference)
+        if tolerance < ANCHORED:
+            anchored = errors_of(values[..., -ANCHORS:], exact_anchors())
+            errors = {name: max(error, anchored[name] / 2) for name, error in errors.items()}
         if not settings.level or settings.spread:
             return errors
         bias = errors_of(*((both / reference[:1].clip(1e-300)).mean(axis=2) for both in (values, reference)))
@@ -179,12 +186,14 @@ def _refine_means(simulation: Simulation, chosen: Settings, mapper: Mapper) -> t
     assert settings is not None
     values, changes = evaluate(settings), []
     for step in _ladders(simulation.signal, tolerance):
-        change = math.inf
+        change, agreements = math.inf, 0
         while (finer := step(settings)) is not None:
             refined = evaluate(finer)
             change, settled = _change(values, refined, tolerance, finer)
-            settings, values = finer, refined
-            if settled:
+            settings, values, agreements = finer, refined, agreements + 1 if settled else 0
+            # So few numbers from sparse pairs agree too often by chance.
+            is_weak = tolerance and values[0].size < FEW_VALUES and finer.samples and finer.aperture_spacing
+            if agreements > bool(is_weak and not finer.families):
                 break
         changes.append(change)
     return replace(settings, accuracy=accuracy, folded=chosen.folded), max(changes)
@@ -217,7 +226,7 @@ def _change(
     change = max(errors["rms"], errors["largest"] / 3, 5 * errors["magnetic_rms"] if tolerance else 0)
     if tolerance is None:
         return change, change <= 1.5 * MEAN_STEP
-    return change, change <= tolerance * (SAMPLED_STEP if values[0].size >= 8 else LONE_SAMPLED_STEP)
+    return change, change <= tolerance * (SAMPLED_STEP if values[0].size >= FEW_VALUES else LONE_SAMPLED_STEP)
 
 
 def calibration_notes(simulation: Simulation, calibration: Calibration) -> list[str]:

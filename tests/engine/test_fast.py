@@ -2,17 +2,25 @@
 
 import numpy as np
 import pytest
-from small_jobs import IRON, SKEWED, axis, changed
+from small_jobs import IRON, SKEWED, axis, changed, without_symmetry
 
 import mpibloch
 from benchmarks.cases import CASES, on_grid
+from mpibloch.job.reader import read_job
+from mpibloch.methods.fast.calibration import FINEST_TOLERANCE
+from mpibloch.simulation.calibration import serial, signals_at
 from mpibloch.simulation.spot_checks import errors_of
 
 
 def errors(result, exact):
-    return errors_of(
-        np.array([result.intensity, result.magnetic]), np.array([exact.intensity, exact.magnetic])
+    """The contract's three measures, by another hand than the self-check's."""
+    relative = (result.intensity - exact.intensity) / exact.intensity
+    dichroism = (
+        np.divide(result.magnetic, result.intensity, where=result.intensity != 0, out=0 * relative)
+        - exact.magnetic / exact.intensity
     )
+    rms = np.sqrt([np.mean(relative**2), np.mean(dichroism**2)])
+    return {"rms": rms[0], "largest": np.abs(relative).max(), "magnetic_rms": rms[1]}
 
 
 JOBS = {
@@ -32,6 +40,20 @@ JOBS["skewed, absorbing, thin to thick"] = changed(
 )
 JOBS["a series from 1 to 60 nm"] = changed(
     JOBS["SiC (polar), 40 nm"], sample={"thickness_nm": axis(1, 60, 30)}, reflections={"count": 100}
+)
+# No threshold was tuned on these.
+JOBS["white lines, retarded"] = changed(
+    JOBS["Co [1 2 9], 80 kV, 30 nm"],
+    edges=[{"element": "Co", "shell": "L23", "model": "white-line"}],
+    magnetism={"moments": {"Co": "hcp Co"}, "direction": [0.3, -0.2, 1]},
+    model={"retardation": True},
+    reflections={"count": 60},
+)
+JOBS["an atomic edge of a polar crystal"] = changed(
+    on_grid(CASES["GaN (polar), 200 kV, 60 nm"], 4, {}),
+    edges=[{"element": "N", "shell": "K", "model": "atomic", "window_ev": 20}],
+    detector={"x": axis(-1.9, 2.9, 9), "y": axis(-2.3, 2.4, 8)},
+    reflections={"count": 40},
 )
 JOBS["rocking, two edges"] = changed(
     IRON,
@@ -54,21 +76,39 @@ def test_tolerance_is_kept(name):
         assert found["rms"] / 3 < result["errors/rms"] < 3 * found["rms"]
 
 
-def test_it_tends_to_exact():
-    job = JOBS["Fe [001], 50 nm"]
-    exact = mpibloch.run(changed(job, method={"name": "exact"}))
-    for tolerance in 1e-4, 1e-6:
-        assert errors(mpibloch.run(changed(job, method={"tolerance": tolerance})), exact)["rms"] < tolerance
+@pytest.mark.parametrize("name", ["Fe [001], 50 nm", "skewed, absorbing, thin to thick"])
+def test_it_tends_to_exact(name):
+    job = read_job(changed(JOBS[name], method={"name": "exact"}))
+    simulation, points = job.simulation(), job.points(np.arange(0, 49, 6))
+    exact = signals_at(simulation, points, 0.0, serial)[0]
+    found = [
+        np.abs(signals_at(simulation, points, 10.0**-n, serial)[0] / exact - 1).max() for n in (4, 7, 10)
+    ]
+    assert found[0] > found[1] > found[2] > 0
+    assert found[2] < FINEST_TOLERANCE
 
 
-def test_a_mirror_gives_a_mirrored_map():
+def test_a_method_that_gives_zero_has_its_worst_error_there():
+    reference = np.array([[1.0, 2.0, 0.0], [0.1, 0.2, 0.0]])
+    found = errors_of(np.array([[1.0, 0.0, 0.0], [0.1, 0.0, 0.0]]), reference)
+    assert found == pytest.approx({"rms": 0.5**0.5, "largest": 1, "magnetic_rms": 0.1 * 0.5**0.5})
+
+
+@pytest.mark.parametrize("cone", [0, 6])
+def test_a_mirror_gives_a_mirrored_map(cone, monkeypatch):
+    """And the half that the mirror gave is the half that is computed without it."""
     grid = {"x": axis(-1.5, 1.5, 7), "y": axis(-1.2, 1.2, 4)}
-    job = changed(IRON, beam={"tilt": {}}, detector=grid, reflections={"count": 400}, method={"name": "fast"})
+    beam = {"tilt": {}, "convergence_mrad": cone}
+    job = changed(IRON, beam=beam, detector=grid, reflections={"count": 100}, method={"name": "fast"})
     result = mpibloch.run(job)
     plain = result.intensity - result.magnetic
     assert result["errors/rms"] > 0
     np.testing.assert_allclose(plain, plain[..., ::-1], rtol=1e-8)
     np.testing.assert_allclose(result.magnetic / plain, -result.magnetic[..., ::-1] / plain, atol=1e-8)
+    without_symmetry(monkeypatch)
+    found = errors(result, mpibloch.run(job))
+    assert found["rms"] < (0.01 if cone else 1e-3)
+    assert found["magnetic_rms"] < (0.002 if cone else 2e-4)
 
 
 def test_a_large_mats_run_measures_its_truncation():

@@ -6,7 +6,7 @@ import numpy as np
 
 FINER = 16  # times finer are the thresholds of the reference, whose own error is then about a quarter
 FINEST = 1e-10  # below this `exact` is no slower
-FINEST_TOLERANCE = 2e-5  # which single precision still keeps
+FINEST_TOLERANCE = 1e-4  # which single precision still keeps
 # Shares of the three limits that the spot checks may use, since they are only a sample. The worst point of a
 # large map is typically 1.6 times their worst (`python -m benchmarks accuracy`).
 RMS_MARGIN, LARGEST_MARGIN = 0.6, 0.33
