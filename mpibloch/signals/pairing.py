@@ -6,8 +6,8 @@ indices alone, so it is the same in any tile, and alike above and below the x ax
 would pass for dichroism.
 """
 
-import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from mpibloch.arrays import Floats, Integers
 from mpibloch.setup.quadrature import Stencil
 
 STEPS = np.array([0.7548776662, 0.5698402910, 0.6180339887, 0.4142135624])  # no rational relation
+CANDIDATES = 200  # generators that are tried
 CLASS_NODES = 4  # the fewest of a cone's or an aperture's in one class
 
 
@@ -28,8 +29,21 @@ def class_count(cone_nodes: float, aperture_nodes: float, pairs: int) -> int:
 
 def classes(indices: Integers, count: int, outgoing: bool) -> Integers:
     """An incoming node meets the outgoing ones of its class."""
-    generator = next(a for a in range(round(0.382 * count), 2 * count + 1) if math.gcd(a, count) == 1)
-    return np.asarray((indices[:, 0] + generator * np.abs(indices[:, 1])) * (-1 if outgoing else 1) % count)
+    across, up = _generator(count)[2:] if outgoing else _generator(count)[:2]
+    offset = count // 2 if outgoing else 0  # or the forward pair itself would always be one of the few
+    return np.asarray((across * indices[:, 0] + up * np.abs(indices[:, 1]) + offset) % count)
+
+
+@cache
+def _generator(count: int) -> Integers:
+    """Korobov's (1, a, a², a³), with the a whose slowest alias is the fastest.
+
+    The rule mistakes for a constant each frequency k (1, a, a², a³) / count, in turns per node.
+    """
+    candidates = np.unique(np.linspace(1, max(1, count // 2), CANDIDATES).astype(np.int64))
+    generators = candidates[np.gcd(candidates, count) == 1, None] ** np.arange(4) % count
+    aliases = np.arange(1, count // 2 + 2)[:, None, None] * generators / count
+    return np.asarray(generators[((aliases - np.rint(aliases)) ** 2).sum(axis=2).min(axis=0).argmax()])
 
 
 def by_class(stencil: Stencil, node_classes: Integers, count: int) -> Stencil:

@@ -21,7 +21,7 @@ FEWEST_STEPS = 3  # in a radius; two coarser lattices too often agree by chance
 NET_STEP = 0.85  # Å⁻¹
 UNEVEN = 1.13  # the aperture's spacing over the cone's, so that those differences do not repeat
 FIRST_SAMPLES, MAX_FIRST_SAMPLES = 800, 100_000
-PEAK_PAIRS = 6  # for each θ_E² of those differences; with half of that, a zone axis was 1.7% off
+PEAK_PAIRS = 4  # for each θ_E² of the differences of two directions
 TURNED_LEVEL = 4
 DEPTHS = 4  # for each direction of a cone
 

@@ -62,7 +62,7 @@ def test_families_and_shared_solves_give_what_pairs_give(monkeypatch):
     by_family = simulation.evaluate(point, alone)[0]
     monkeypatch.setattr("mpibloch.signals.core_loss.MANY_MEMBERS", np.inf)
     without = read_job(ZONE_AXIS).simulation()
-    by_pair = without.evaluate(point, calibrate(without).settings)[0]
+    by_pair = without.evaluate(point, replace(likely_settings(without, 2), accuracy=2e-5))[0]
     assert without.meter.counts["pair"] and not without.meter.counts["bundle"]
     assert simulation.meter.counts["field"] > 10 * solves
     np.testing.assert_allclose([folded, by_pair], [by_family] * 2, rtol=0.01)
