@@ -11,13 +11,13 @@ from mpibloch.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from mpibloch.analysis.emcd import emcd
+    from mpibloch.api.alchemi import alchemi
     from mpibloch.api.checking import check
     from mpibloch.api.experiment import converge, export, fit, optimize, sites, spectrum
     from mpibloch.api.running import run
     from mpibloch.api.sweeping import sweep
     from mpibloch.plots import plot
     from mpibloch.results.result import Result, load
-    from mpibloch.studies.alchemi import alchemi
 
 __all__ = [
     "InputError",
@@ -45,7 +45,7 @@ _HOMES = {
     "check": "mpibloch.api.checking",
     "sweep": "mpibloch.api.sweeping",
     "load": "mpibloch.results.result",
-    "alchemi": "mpibloch.studies.alchemi",
+    "alchemi": "mpibloch.api.alchemi",
     "emcd": "mpibloch.analysis.emcd",
     "plot": "mpibloch.plots",
     "Result": "mpibloch.results.result",

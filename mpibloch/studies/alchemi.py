@@ -4,59 +4,45 @@ The dopant's yield is computed for each candidate site with its own line's form 
 delocalisation is needed. It is taken to be too dilute to change the Bloch waves, unless the job holds it.
 """
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+import gemmi
 import numpy as np
 from tqdm import tqdm
 
 from mpibloch.arrays import Floats
 from mpibloch.crystal.xray_tables import edge_energies
 from mpibloch.errors import InputError, listing
+from mpibloch.formats.measured.files import is_binary
 from mpibloch.inelastic.edges import Edge
 from mpibloch.inelastic.ionisation import ionisation
 from mpibloch.job.model import Job
-from mpibloch.job.reader import read_job
 from mpibloch.setup.illumination import Plane
 from mpibloch.simulation.calibration import calibrate
+from mpibloch.studies.image_fit import TiltGrid, fit_images
 from mpibloch.studies.site_fit import degrees_of_freedom, fit_sites, over_thicknesses
-from mpibloch.studies.yield_table import parse_line, read_yields
+from mpibloch.studies.site_report import Fits, Patterns, SiteFractions
+from mpibloch.studies.source import positive
+from mpibloch.studies.yield_images import Images, read_yield_images
+from mpibloch.studies.yield_table import Line, parse_line, read_yields
 
 MAX_THICKNESSES = 200
 TRACE = 1e-12  # the occupancy of a dopant that is too dilute to change the Bloch waves
 _LEAST_FREEDOM = 3
-_MISMATCH = (
-    "the host lines do not follow the computed pattern; "
-    "check the tilts' unit, sign and zero, the thickness and the absorption"
-)
+_MISMATCH = "the host lines do not follow the computed pattern; check {}, the thickness and the absorption"
 
 
-@dataclass(frozen=True)
-class SiteFractions:
-    """Shares of the dopant's atoms by the host's site label, with one standard deviation."""
-
-    fractions: dict[str, float]
-    uncertainties: dict[str, float]
-    thickness_nm: float  # the best of the job's
-    unchannelled: float  # the share of the signal that shows no channelling
-    reduced_chi_square: float  # near 1 for counts that the model fits
-    warnings: tuple[str, ...]
-
-
-def alchemi(
-    job: str | os.PathLike[str] | Mapping[str, Any],
-    yields: str | os.PathLike[str],
+def site_fractions(
+    job: Job,
+    given: Images,
     dopant: str,
-    sites: Sequence[str] | None = None,
-) -> SiteFractions:
-    """The job's edges are the host's lines. `sites` are the candidates; by default, those of these edges."""
-    return site_fractions(read_job(job), Path(yields), dopant, [sites] if isinstance(sites, str) else sites)
-
-
-def site_fractions(job: Job, table: Path, dopant: str, sites: Sequence[str] | None) -> SiteFractions:
+    sites: Sequence[str] | None,
+    pixel_mrad: float | None = None,
+    k_factor: Mapping[str, float] | None = None,
+) -> tuple[SiteFractions, Patterns]:
+    """`given` is a table, or images."""
     if job.detector.kind != "edx":
         raise InputError('detector.kind: ALCHEMI needs a job with kind = "edx"')
     if job.sample.thickness.size > MAX_THICKNESSES:
@@ -64,42 +50,105 @@ def site_fractions(job: Job, table: Path, dopant: str, sites: Sequence[str] | No
     line = _dopant_edge(job, dopant)
     hosts = _host_edges(job, line)
     labels = _candidates(job, hosts, sites)
-    measured = read_yields(table, job, [(edge.element, edge.shell) for edge in (*hosts, line)])
-    if not np.ptp(measured.tilts, axis=0).any():
-        raise InputError(f"{table}: every row has the same tilt, which cannot tell sites apart")
-    if degrees_of_freedom(len(measured.tilts), len(hosts), len(labels)) < _LEAST_FREEDOM:
-        needed = 1 - (len(labels) + _LEAST_FREEDOM) // -len(hosts)
-        raise InputError(
-            f"{table}: {len(measured.tilts)} tilts are too few; this fit needs at least {needed}"
-        )
+    reference = None if k_factor is None else _reference(job, hosts, line, k_factor)
+    lines = [(edge.element, edge.shell) for edge in (*hosts, line)]
+    name = given if isinstance(given, Path) else "yields"
 
-    yields_eti = _yields(job, hosts, line, labels, measured.tilts)
-    fits = [fit_sites(measured.counts, *np.split(y, [len(hosts)])) for y in yields_eti.swapaxes(0, 1)]
-    best, fractions, uncertainties = over_thicknesses(fits)
-    fit, thickness = fits[best], job.sample.thickness
+    def compute(tilts: Floats) -> Floats:
+        return _yields(job, hosts, line, labels, tilts)
+
+    if isinstance(given, Path) and not given.is_dir():
+        if is_binary(given):
+            raise InputError(f'{given}: for images, name a folder with one for each line, such as "Fe K.tif"')
+        if pixel_mrad is not None:
+            raise InputError(f"pixel_mrad is for images, and {given} is a table")
+        found = _fit_table(given, job, lines, len(labels), compute)
+    else:
+        if len(hosts) < 2:
+            raise InputError(
+                "edges: images need two host lines or more, whose ratio shows where the tilts lie"
+            )
+        grid, images = TiltGrid(job), read_yield_images(given, job, lines, pixel_mrad)
+        found = fit_images(images, grid, compute(grid.tilts))
+    fits, thickness = found.fits, job.sample.thickness
+    best = int(np.argmin([fit.chi_square for fit in fits]))
+    fit = fits[best]
+    fractions, uncertainties = over_thicknesses(
+        fits, np.array([one.fractions for one in fits]), np.array([one.uncertainties for one in fits])
+    )
     doubtful = not -0.2 < fit.unchannelled < 0.5 or fit.misfit > 0.5
+    mismatch = _MISMATCH.format(
+        "--pixel-mrad, the orientation" if found.frame else "the tilts' unit, sign and zero"
+    )
     if not uncertainties.max() < 1 and doubtful:
-        raise InputError(f"{table}: {_MISMATCH}")
+        raise InputError(f"{name}: {mismatch}")
     if not uncertainties.max() < 1:
         raise InputError(
-            f"{table}: these counts cannot tell the sites {listing(labels)} apart; that needs enough dopant "
+            f"{name}: these counts cannot tell the sites {listing(labels)} apart; that needs enough dopant "
             "counts, and tilts across planes on which the sites lie differently"
         )
-    warnings = list(job.warnings)
-    if measured.unused:
-        warnings.append(f"{table}: columns not used: {', '.join(map(repr, measured.unused[:20]))}")
+    warnings = [*job.warnings, *found.warnings]
     if np.unique(thickness).size > 2 and thickness[best] in (thickness.min(), thickness.max()):
         warnings.append("sample.thickness_nm: the best fit is at an end of the range; widen it")
     if doubtful:
-        warnings.append(f"the fractions are in doubt, as {_MISMATCH}")
-    return SiteFractions(
+        warnings.append(f"the fractions are in doubt, as {mismatch}")
+    concentration = error = None
+    if reference:
+        host, factor = reference
+        ratios = factor * np.array([one.ratios[host] for one in fits])
+        concentration, error = map(float, over_thicknesses(fits, *ratios.T))
+    report = SiteFractions(
         dict(zip(labels, fractions.tolist(), strict=True)),
         dict(zip(labels, uncertainties.tolist(), strict=True)),
         float(thickness[best]) / 10,
         fit.unchannelled,
         fit.chi_square / fit.freedom,
         tuple(warnings),
+        dopant,
+        concentration,
+        error,
+        found.frame,
     )
+    return report, found.patterns(tuple(map(" ".join, lines)), fit)
+
+
+def _fit_table(
+    table: Path, job: Job, lines: list[Line], sites: int, compute: Callable[[Floats], Floats]
+) -> Fits:
+    measured, hosts = read_yields(table, job, lines), len(lines) - 1
+    if not np.ptp(measured.tilts, axis=0).any():
+        raise InputError(f"{table}: every row has the same tilt, which cannot tell sites apart")
+    if degrees_of_freedom(len(measured.tilts), hosts, sites) < _LEAST_FREEDOM:
+        needed = 1 - (sites + _LEAST_FREEDOM) // -hosts
+        raise InputError(
+            f"{table}: {len(measured.tilts)} tilts are too few; this fit needs at least {needed}"
+        )
+    fits = [fit_sites(measured.counts, *np.split(y, [hosts])) for y in compute(measured.tilts).swapaxes(0, 1)]
+    unused = ", ".join(map(repr, measured.unused[:20]))
+    warnings = [f"{table}: columns not used: {unused}"] if unused else []
+    tilts = measured.tilts / job.geometry.scale("mrad")
+    return Fits(fits, None, tilts, np.ones(len(tilts), bool), measured.counts, warnings)
+
+
+def _reference(job: Job, hosts: list[Edge], dopant: Edge, k_factor: Mapping[str, float]) -> tuple[int, float]:
+    """A host line's number, and the dopant's share of all atoms for each count of its own per count of that.
+
+    A k-factor is by weight: C_dopant / C_host = k I_dopant / I_host, without channelling.
+    """
+    if not isinstance(k_factor, Mapping) or len(k_factor) != 1:
+        raise InputError('k_factor: give that against one host line, such as {"Al K": 1.3}')
+    ((name, value),) = k_factor.items()
+    found = [
+        i for i, e in enumerate(hosts) if parse_line(str(name)) in ((e.element, e.shell), (e.element, None))
+    ]
+    if len(found) != 1:
+        names = listing([f"{edge.element} {edge.shell}" for edge in hosts])
+        raise InputError(f"k_factor: {str(name)[:40]!r} is not one of the host lines, {names}")
+    element, contents = hosts[found[0]].element, job.crystal.structure.contents
+    if job.layers:
+        raise InputError("k_factor: a concentration is for a single crystal, and the job has layers")
+    weights = gemmi.Element(element).weight / gemmi.Element(dopant.element).weight
+    return found[0], positive("k_factor", value, 1e4) * weights * contents[element] / sum(contents.values())
 
 
 def _dopant_edge(job: Job, name: str) -> Edge:

@@ -4,7 +4,7 @@
 
 Y are computed yields, each over its value without channelling. The doses D and the sensitivities k are
 fitted, so neither k-factors nor a steady beam are needed. So is a share b of every yield that does not
-channel, as from an amorphous surface: Y → (1 − b) Y + b.
+channel, as from an amorphous surface: Y → (1 − b) Y + b. For images, so are small shifts of the tilts' frame.
 """
 
 from dataclasses import dataclass
@@ -25,65 +25,93 @@ class SiteFit:
     chi_square: float  # by counting statistics
     freedom: int
     misfit: float  # the share of the contrast between lines that neither the fit nor the noise explains
+    ratios: Floats  # [host line, (value, uncertainty)]: the dopant's counts over its own, without channelling
+    shifts: Floats  # along `slopes`
+    shift_covariance: Floats
+    expected: Floats  # [line, tilt]
+    sigma: Floats
+    channelling: Floats  # the expected counts at an even dose, over their mean
 
 
 def degrees_of_freedom(tilts: int, hosts: int, sites: int) -> int:
     return tilts * hosts - hosts - sites
 
 
-def _expected(parameters: Floats, counts_li: Floats, hosts_li: Floats, sites_si: Floats) -> Floats:
+def _rates(parameters: Floats, yields_li: Floats, slopes_pli: Floats, hosts: int) -> Floats:
+    unchannelled, logarithms, amounts, shifts = np.split(parameters, [1, hosts, len(yields_li)])
+    yields = (1 - unchannelled) * (yields_li + np.tensordot(shifts, slopes_pli, 1)) + unchannelled
+    return np.vstack([np.exp(np.append(0, logarithms))[:, None] * yields[:hosts], amounts @ yields[hosts:]])
+
+
+def _expected(rates_li: Floats, counts_li: Floats) -> Floats:
     """With each tilt's dose at its most likely value."""
-    unchannelled, logarithms, amounts = np.split(parameters, [1, len(hosts_li)])
-    hosts, sites = ((1 - unchannelled) * yields + unchannelled for yields in (hosts_li, sites_si))
     # The parameters are of order one, whatever the lines' strengths.
-    rates = np.vstack([np.exp(np.append(0, logarithms))[:, None] * hosts, amounts @ sites])
-    rates *= counts_li.sum(axis=1, keepdims=True)
+    rates = rates_li * counts_li.sum(axis=1, keepdims=True)
     return np.asarray(rates * counts_li.sum(axis=0) / rates.sum(axis=0))
 
 
-def fit_sites(counts_li: Floats, hosts_li: Floats, sites_si: Floats) -> SiteFit:
-    """The dopant's counts come last. Fractions are not held within 0 and 1, which would bias them."""
+def fit_sites(counts_li: Floats, hosts_li: Floats, sites_si: Floats, slopes: Floats | None = None) -> SiteFit:
+    """The dopant's counts come last. Fractions are not held within 0 and 1, which would bias them.
+
+    `slopes` [shift, host or site, tilt] are changes of the yields that are fitted too, each as 0 ± 1.
+    """
     (hosts, tilts), sites = hosts_li.shape, len(sites_si)
-    freedom = degrees_of_freedom(tilts, hosts, sites)
+    yields = np.vstack([hosts_li, sites_si])
+    slopes = np.zeros((0, *yields.shape)) if slopes is None else slopes
+    freedom = degrees_of_freedom(tilts, hosts, sites) - len(slopes)
+    amounts, shifts = slice(hosts, hosts + sites), slice(hosts + sites, None)
 
     def residuals(parameters: Floats, sigma: Floats) -> Floats:
-        misfit = (counts_li - _expected(parameters, counts_li, hosts_li, sites_si)) / sigma
-        return np.append(misfit, parameters[0] / _UNCHANNELLED_PRIOR)
+        misfit = (counts_li - _expected(_rates(parameters, yields, slopes, hosts), counts_li)) / sigma
+        return np.concatenate([misfit.ravel(), [parameters[0] / _UNCHANNELLED_PRIOR], parameters[shifts]])
 
-    parameters = np.concatenate([np.zeros(hosts), np.full(sites, 1 / sites)])
+    parameters = np.concatenate([np.zeros(hosts), np.full(sites, 1 / sites), np.zeros(len(slopes))])
     # Whole numbers are counts, which cannot scatter less than Poisson's law says.
     least = 1.0 if np.array_equal(counts_li, counts_li.round()) else 1e-12 * counts_li.mean()
     for _ in range(6):
-        expected = _expected(parameters, counts_li, hosts_li, sites_si)
+        rates = _rates(parameters, yields, slopes, hosts)
+        expected = _expected(rates, counts_li)
         variance = np.maximum(expected, 0.05 * counts_li.mean(axis=1, keepdims=True))
         squares = np.sum((counts_li - expected) ** 2 / variance, axis=1)
         # The dopant's line, often on a high background, may scatter more than the others.
         excess = np.full(hosts + 1, max(least, squares.sum() / freedom))
         excess[-1] = max(excess[-1], squares[-1] / max(tilts - sites, 1))
-        solution = least_squares(
-            residuals, parameters, jac="3-point", args=(np.sqrt(variance * excess[:, None]),)
-        )
-        parameters = solution.x
+        sigma = np.sqrt(variance * excess[:, None])
+        solution = least_squares(residuals, parameters, jac="3-point", args=(sigma,))
+        step, parameters = solution.x - parameters, solution.x
+        if np.abs(step).max() < 1e-5:
+            break
 
-    amounts = parameters[hosts:]
-    fractions = amounts / amounts.sum()
-    gradient = np.hstack([np.zeros((sites, hosts)), (np.eye(sites) - fractions[:, None]) / amounts.sum()])
+    total = parameters[amounts].sum()
+    fractions = parameters[amounts] / total
     _, singular, right = np.linalg.svd(solution.jac, full_matrices=False)
-    uncertainties = np.linalg.norm(gradient @ right.T / np.maximum(singular, 1e-30), axis=1)
-    flat = _expected(parameters, counts_li, np.ones_like(hosts_li), np.ones_like(sites_si))
+    root = right.T / np.maximum(singular, 1e-30)  # of the covariance
+    uncertainties = np.linalg.norm((np.eye(sites) - fractions[:, None]) @ root[amounts] / total, axis=1)
+    strengths = counts_li.sum(axis=1)
+    ratios = total * strengths[-1] / (np.exp(np.append(0, parameters[1:hosts])) * strengths[:-1])
+    logarithmic = root[amounts].sum(axis=0) / total - np.vstack([np.zeros(len(root)), root[1:hosts]])
+    flat = _expected(_rates(parameters, np.ones_like(yields), 0 * slopes, hosts), counts_li)
     contrast = np.sum((counts_li - flat) ** 2 / variance)
     misfit = (squares.sum() - least * (freedom + 4 * freedom**0.5)) / max(contrast, 1e-300)
     return SiteFit(
-        fractions, uncertainties, float(parameters[0]), float(squares.sum()), freedom, float(misfit)
+        fractions,
+        uncertainties,
+        float(parameters[0]),
+        float(squares.sum()),
+        freedom,
+        float(misfit),
+        np.column_stack([ratios, np.abs(ratios) * np.linalg.norm(logarithmic, axis=1)]),
+        parameters[shifts],
+        root[shifts] @ root[shifts].T,
+        expected,
+        sigma,
+        rates / rates.mean(axis=1, keepdims=True),
     )
 
 
-def over_thicknesses(fits: list[SiteFit]) -> tuple[int, Floats, Floats]:
-    """The best fit's index, and fractions and uncertainties that weigh every thickness by its likelihood."""
+def over_thicknesses(fits: list[SiteFit], values: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    """The mean and the uncertainty of values [fit, …], which weigh every thickness by its likelihood."""
     chi_squares = np.array([fit.chi_square for fit in fits]) + 1e-300
-    best = int(chi_squares.argmin())
-    weights = (chi_squares[best] / chi_squares) ** (fits[best].freedom / 2)
-    fractions = np.array([fit.fractions for fit in fits])
-    mean = np.average(fractions, axis=0, weights=weights)
-    variances = np.array([fit.uncertainties for fit in fits]) ** 2 + (fractions - mean) ** 2
-    return best, mean, np.sqrt(np.average(variances, axis=0, weights=weights))
+    weights = (chi_squares.min() / chi_squares) ** (fits[0].freedom / 2)
+    mean = np.average(values, axis=0, weights=weights)
+    return mean, np.sqrt(np.average(errors**2 + (values - mean) ** 2, axis=0, weights=weights))

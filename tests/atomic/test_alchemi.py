@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mpibloch
+from mpibloch import alchemi
 from mpibloch.cli.main import main
-from mpibloch.studies.alchemi import alchemi
 from mpibloch.studies.site_fit import fit_sites
 from mpibloch.studies.yield_table import parse_line
 
