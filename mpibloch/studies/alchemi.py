@@ -97,6 +97,7 @@ def site_fractions(
         host, factor = reference
         ratios = factor * np.array([one.ratios[host] for one in fits])
         concentration, error = map(float, over_thicknesses(fits, *ratios.T))
+        concentration /= 1 + concentration * _replaced(job, hosts[host], line, labels, fractions)
     report = SiteFractions(
         dict(zip(labels, fractions.tolist(), strict=True)),
         dict(zip(labels, uncertainties.tolist(), strict=True)),
@@ -149,6 +150,16 @@ def _reference(job: Job, hosts: list[Edge], dopant: Edge, k_factor: Mapping[str,
         raise InputError("k_factor: a concentration is for a single crystal, and the job has layers")
     weights = gemmi.Element(element).weight / gemmi.Element(dopant.element).weight
     return found[0], positive("k_factor", value, 1e4) * weights * contents[element] / sum(contents.values())
+
+
+def _replaced(job: Job, host: Edge, dopant: Edge, labels: list[str], fractions: Floats) -> float:
+    """The share of the host element's atoms that a unit concentration replaces, unless the job says so."""
+    structure = job.crystal.structure
+    if dopant.element in structure.contents:
+        return 0.0
+    own = {site.label for site in structure.sites if site.element == host.element}
+    share = np.clip(fractions[[label in own for label in labels]].sum(), 0, 1)
+    return float(share * sum(structure.contents.values()) / structure.contents[host.element])
 
 
 def _dopant_edge(job: Job, name: str) -> Edge:

@@ -9,7 +9,7 @@ from mpibloch.errors import InputError
 from mpibloch.job.model import Job
 from mpibloch.studies.site_fit import SiteFit, fit_sites
 from mpibloch.studies.site_report import Fits, ImageFrame
-from mpibloch.studies.tilt_frame import Binned, Frame, Rocking, find_frames, wander
+from mpibloch.studies.tilt_frame import SCALE_REACH, Binned, Frame, Rocking, find_frames, wander
 from mpibloch.studies.yield_images import YieldImages
 
 LEAST_TILTS = 8  # along each axis of the job
@@ -93,12 +93,15 @@ def fit_images(images: YieldImages, grid: TiltGrid, yields_eti: Floats) -> Fits:
         if (abs(other.fractions - best.fractions) > 3 * best.uncertainties + 0.02).any():
             warnings.append(
                 f"the host lines fit as well at a rotation of {rival.rotation_deg:.0f}°, which gives "
-                "the fractions "
-                + ", ".join(f"{value:.2f}" for value in other.fractions)
+                "the fractions " + ", ".join(f"{value:.2f}" for value in other.fractions)
             )
             break
     frame = frame.moved(prior * best.shifts)
     found = _in_pixels(frame, np.outer(prior, prior) * best.shift_covariance, images)
+    if abs(frame.values[2]) > SCALE_REACH or found.errors["pixel_mrad"] > 0.05 * found.pixel_mrad:
+        warnings.append(
+            "the pixel size is poorly fixed, or beyond the search; check --pixel-mrad and the plot"
+        )
     return Fits(fits, found, frame.tilts(binned.places), used, binned.counts[:, used], warnings)
 
 

@@ -20,7 +20,8 @@ from mpibloch.studies.yield_images import YieldImages
 MAX_SIDE = 96  # bins along an image
 _SEARCH_SIDE, _CANDIDATES, _MATCHED_BINS = 36, 12, 2500
 _ROTATIONS = np.radians(np.arange(-180, 180, 6.0))
-_LOG_SCALES = np.linspace(-0.27, 0.27, 7)
+SCALE_REACH = 0.27  # of the logarithm
+_LOG_SCALES = np.linspace(-SCALE_REACH, SCALE_REACH, 7)
 
 
 class Rocking:

@@ -1,4 +1,4 @@
-"""The images come from a crystal that holds the iron, with more beams, at a thickness between the job's.
+"""The images come from a crystal that holds the iron, at a thickness between the job's.
 
 They are turned by computing them with another g, and not by the fit's own mapping of pixels to tilts.
 """
@@ -19,14 +19,14 @@ from mpibloch.studies import alchemi, image_fit
 NI, AL = ({"element": e, "position": [u] * 3, "b_iso": 0.5} for e, u in (("Ni", 0), ("Al", 0.5)))
 HOST = {
     "crystal": {"cell": [2.887, 2.887, 2.887, 90, 90, 90], "sites": [NI, AL], "absorption": 0.08},
-    "sample": {"thickness_nm": axis(50, 70, 6)},
+    "sample": {"thickness_nm": [54, 58, 62, 66]},
     "beam": {
         "energy_kev": 200,
         "direction": [0, 0, 1],
         "g": [1, 0, 0],
         "tilt": {"x": axis(-15, 15, 31), "y": axis(-15, 15, 31), "unit": "mrad"},
     },
-    "reflections": {"count": 37, "zone": [0, 0, 1]},
+    "reflections": {"count": 45, "zone": [0, 0, 1]},
     "detector": {"kind": "edx"},
     "edges": [{"element": element, "shell": "K", "model": "atomic"} for element in ("Ni", "Al")],
 }
@@ -47,7 +47,6 @@ def yields_of_the_doped_crystal():
         crystal={"sites": sites},
         sample={"thickness_nm": 59.3},
         beam={"g": [3, 1, 0], "tilt": {"x": x, "y": y, "unit": "mrad"}},
-        reflections={"count": 45},
         edges=[*HOST["edges"], HOST["edges"][0] | {"element": "Fe"}],
     )
     alone = changed(
