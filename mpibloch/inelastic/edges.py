@@ -51,6 +51,7 @@ class Model:
     momentum_transfer: Literal["on-shell", "paper"]
     retardation: bool
     channelling: Literal["double", "single"]
+    thermal: Literal["absorbed", "rechannelled"] = "absorbed"
 
 
 @dataclass(frozen=True, eq=False)

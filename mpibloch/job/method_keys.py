@@ -42,6 +42,7 @@ def read_model(table: Table) -> Model | None:
     transfer = table.take("momentum_transfer", values.choice("on-shell", "paper"), "on-shell")
     retardation = table.take("retardation", values.boolean, False)
     channelling = table.take("channelling", values.choice("double", "single"), "double")
+    thermal = table.take("thermal", values.choice("absorbed", "rechannelled"), "absorbed")
     if retardation and transfer == "paper":
         table.refuse("retardation", 'has poles off the Ewald sphere, so not with momentum_transfer = "paper"')
-    return Model(transfer, retardation, channelling) if table.close() else None
+    return Model(transfer, retardation, channelling, thermal) if table.close() else None

@@ -6,10 +6,13 @@ from mpibloch.methods.base import Choice
 from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.spreads import Spreads
 from mpibloch.signals.base import Meter, Signal
+from mpibloch.signals.thermal.table import rechannelled, refuse_obstacles
 
 
 def signal_of(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
     """Each mean is taken of the signal of an experiment that is without it."""
+    if experiment.model.thermal == "rechannelled":
+        refuse_obstacles(experiment)
     beam, spreads = experiment.beam, experiment.sample.spreads
     if spreads == Spreads() and not beam.precession:
         return _of_one_foil(experiment, choice, meter)
@@ -45,6 +48,8 @@ def _of_one_foil(experiment: Experiment, choice: Choice, meter: Meter) -> Signal
 
 def _counted(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
     # Each is imported only if it is wanted, since a small job is mostly start-up.
+    if experiment.model.thermal == "rechannelled":
+        return rechannelled(experiment, choice, meter)
     if experiment.detector.kind == "edx":
         from mpibloch.signals.x_rays import XRays
 

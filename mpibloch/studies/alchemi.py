@@ -88,6 +88,11 @@ def site_fractions(
             "counts, and tilts across planes on which the sites lie differently"
         )
     warnings = [*job.warnings, *found.warnings]
+    if job.model.thermal == "absorbed" and job.crystal.absorption == "tds":
+        warnings.append(
+            "model.thermal: thermally scattered electrons ionise as plane waves here, which leaves the "
+            'yields of a heavy column 8 to 23% low near a zone axis; "rechannelled" follows them'
+        )
     if np.unique(thickness).size > 2 and thickness[best] in (thickness.min(), thickness.max()):
         warnings.append("sample.thickness_nm: the best fit is at an end of the range; widen it")
     if doubtful:

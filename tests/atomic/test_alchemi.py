@@ -61,7 +61,7 @@ def test_a_known_split_is_recovered_from_noisy_counts(tmp_path, doped):
     assert sum(found.fractions.values()) == pytest.approx(1)
     assert found.thickness_nm == pytest.approx(93, abs=5)
     assert found.unchannelled == pytest.approx(0.1, abs=0.03)
-    assert not found.warnings
+    assert [warning.split(":")[0] for warning in found.warnings] == ["model.thermal"]
 
 
 def test_a_convergent_beam_and_tilts_in_another_unit(tmp_path):

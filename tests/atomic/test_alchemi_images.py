@@ -101,7 +101,8 @@ def test_a_folder_of_images_gives_the_sites_the_frame_and_the_concentration(yiel
     assert main(list(map(str, words))) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["fractions"]["Ni"] == pytest.approx(FRACTION, abs=3 * found["uncertainties"]["Ni"])
-    assert found["uncertainties"]["Ni"] < 0.04 and not found["warnings"]
+    assert found["uncertainties"]["Ni"] < 0.04
+    assert all(warning.startswith("model.thermal") for warning in found["warnings"])
     assert found["concentration"] == pytest.approx(CONCENTRATION, rel=0.03)
     frame = found["frame"]
     assert frame["centre"] == pytest.approx(CENTRE, abs=0.1) and not frame["flipped"]
