@@ -124,13 +124,13 @@ def peer_gaas(configurations: int = 4) -> None:
     _save("gaas-phonons.csv", "tilt,edge,thickness", yields)
 
 
-def peer_sto(configurations: int = 12) -> None:
+def peer_sto(configurations: int = 16) -> None:
     import abtem
     from ase import Atoms
 
     places = np.array([position for _, *position in STO_SITES]) + np.array([0, 0, 0.25])
     unit = Atoms([site[0] for site in STO_SITES], scaled_positions=places, cell=[STO] * 3, pbc=True)
-    foil, planes = unit * (2, 2, STO_CELLS[-1]), tuple(2 * cells - 1 for cells in STO_CELLS)
+    foil, planes = unit * (3, 3, STO_CELLS[-1]), tuple(2 * cells - 1 for cells in STO_CELLS)
     # Two cells' worth of each position, since a column's own phonons set most of the scatter.
     scan = abtem.CustomScan(STO * np.vstack([STO_PROBES, np.add(STO_PROBES, 1)]))
     probe, detector = (
@@ -140,7 +140,7 @@ def peer_sto(configurations: int = 12) -> None:
     images = np.zeros((configurations, len(STO_CELLS), len(STO_PROBES)))
     for seed in range(configurations):
         potential = _frozen(
-            foil, STO_B, seed, gpts=256, slice_thickness=STO / 2 * 1.00001, exit_planes=planes
+            foil, STO_B, seed, gpts=224, slice_thickness=STO / 2 * 1.00001, exit_planes=planes
         )
         counts = probe.scan(potential, scan, detector, lazy=False).array
         images[seed] = counts.reshape(len(STO_CELLS), 2, -1).mean(axis=1)
@@ -190,6 +190,9 @@ def compare_feal() -> None:
 
 
 def compare_gaas() -> None:
+    if not (REFERENCE / "gaas-phonons.csv").exists():
+        print("GaAs [110]: --peer makes its table")
+        return
     peer = _load("gaas-phonons.csv", len(GAAS_TILTS), 2, len(GAAS_PLANES))
     _report_yields("GaAs [110], Ga K and As K", gaas_job(), np.array(GAAS_TILTS), *peer)
 
