@@ -149,7 +149,7 @@ class FamilyMeans(Means):
         families, (indices, family_of) = illumination.families, distinct(exit_families)
         classes_in = pairing.classes(np.array([family.index for family in families]), classes, False)
         classes_out = pairing.classes(indices, classes, True)
-        served = by_node(pairing.by_class(aperture, classes_out[family_of], classes))
+        served = by_node(replace(aperture, weights=classes * aperture.weights))
         exits = np.split(family_of.argsort(kind="stable"), np.bincount(family_of).cumsum()[:-1])
         innermost = [nodes[np.abs(aperture.nodes[nodes]).sum(axis=1).argmin()] for nodes in exits]
         sources, sinks = (

@@ -104,7 +104,7 @@ class PairMeans(Means):
             pairing.classes(cone.indices, classes, False),
             pairing.classes(aperture.indices, classes, True),
         )
-        served, weights_in = by_node(pairing.by_class(aperture, classes_out, classes)), cone.dense()
+        served, weights_in = by_node(aperture), classes * cone.dense()
         sources, sinks = (
             kin_together(cone.nodes, scene.incoming.rotations),
             kin_together(aperture.nodes, scene.outgoing.rotations),

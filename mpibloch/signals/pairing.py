@@ -6,15 +6,15 @@ indices alone, so it is the same in any tile, and alike above and below the x ax
 would pass for dichroism.
 """
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers
-from mpibloch.setup.quadrature import Stencil
 
 STEPS = np.array([0.7548776662, 0.5698402910, 0.6180339887, 0.4142135624])  # no rational relation
+UNEVEN = 1.13  # the aperture's spacing over the cone's, so that their differences do not repeat
+PEAK_WEIGHT = 8.0
 CANDIDATES = 200  # generators that are tried
 CLASS_NODES = 4  # the fewest of a cone's or an aperture's in one class
 
@@ -28,7 +28,10 @@ def class_count(cone_nodes: float, aperture_nodes: float, pairs: int) -> int:
 
 
 def classes(indices: Integers, count: int, outgoing: bool) -> Integers:
-    """An incoming node meets the outgoing ones of its class."""
+    """An incoming node meets the outgoing ones of its class, and each such pair stands for `count`.
+
+    Scaling a class by its own sum of weights would bias the mean by the variance of that sum, up to 1%.
+    """
     across, up = _generator(count)[2:] if outgoing else _generator(count)[:2]
     offset = count // 2 if outgoing else 0  # or the forward pair itself would always be one of the few
     return np.asarray((across * indices[:, 0] + up * np.abs(indices[:, 1]) + offset) % count)
@@ -38,24 +41,15 @@ def classes(indices: Integers, count: int, outgoing: bool) -> Integers:
 def _generator(count: int) -> Integers:
     """Korobov's (1, a, a², a³), with the a whose slowest alias is the fastest.
 
-    The rule mistakes for a constant each frequency k (1, a, a², a³) / count, in turns per node.
+    The rule mistakes for a constant each frequency k (1, a, a², a³) / count, in turns per node. The forward
+    peak depends on the difference of two directions, so it has fast frequencies where both sides' are alike.
     """
     candidates = np.unique(np.linspace(1, max(1, count // 2), CANDIDATES).astype(np.int64))
     generators = candidates[np.gcd(candidates, count) == 1, None] ** np.arange(4) % count
     aliases = np.arange(1, count // 2 + 2)[:, None, None] * generators / count
-    return np.asarray(generators[((aliases - np.rint(aliases)) ** 2).sum(axis=2).min(axis=0).argmax()])
-
-
-def by_class(stencil: Stencil, node_classes: Integers, count: int) -> Stencil:
-    """With weights such that each class stands for the whole aperture."""
-    if count == 1:
-        return stencil
-    places = stencil.rows * count + node_classes[stencil.columns]
-    sums = np.bincount(places, stencil.weights, (stencil.rows[-1] + 1) * count).reshape(-1, count)
-    sums[sums.min(axis=1) < 0.3 / count] = (
-        1 / count
-    )  # too thin a shape: its classes stand for it only together
-    return replace(stencil, weights=stencil.weights / sums.ravel()[places])
+    incoming, outgoing = np.split(aliases - np.rint(aliases), 2, axis=2)
+    speeds = (incoming**2 + outgoing**2 + PEAK_WEIGHT * (outgoing - UNEVEN * incoming) ** 2).sum(axis=2)
+    return np.asarray(generators[speeds.min(axis=0).argmax()])
 
 
 def turns(indices: Integers) -> Floats:

@@ -9,6 +9,7 @@ from mpibloch.setup.quadrature import node_count
 from mpibloch.setup.shapes import Shape
 from mpibloch.signals.base import Settings
 from mpibloch.signals.families import Net
+from mpibloch.signals.pairing import UNEVEN
 
 MAX_NODES = 1_000_000  # of one cone or aperture
 MAX_LEVEL = 10  # of sampled means, which is 500 times the work of the first
@@ -19,7 +20,6 @@ SAMPLED_STEP = 1.15  # times θ_E k
 PAIRED_STEPS = 0.5, 0.8  # Å⁻¹: the bounds of that for two discs, whose differences resolve the peak
 FEWEST_STEPS = 3  # in a radius; two coarser lattices too often agree by chance
 NET_STEP = 0.85  # Å⁻¹
-UNEVEN = 1.13  # the aperture's spacing over the cone's, so that those differences do not repeat
 FIRST_SAMPLES, MAX_FIRST_SAMPLES = 800, 100_000
 PEAK_PAIRS = 4  # for each θ_E² of the differences of two directions
 TURNED_LEVEL = 4
