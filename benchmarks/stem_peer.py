@@ -37,6 +37,7 @@ def bloch_waves(cells: int) -> tuple[np.ndarray, float]:
     """From an O column to the Ti column."""
     overrides = [
         "crystal.absorption=0",
+        "method.tolerance=0.01",
         f"sample.thickness_nm={cells * A / 10}",
         f"beam.convergence_mrad={CONE_MRAD}",
         f"detector.aperture_mrad={APERTURE_MRAD}",

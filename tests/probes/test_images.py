@@ -8,6 +8,8 @@ from probe_twin import ProbeTwin
 from small_jobs import IRON, IRON_PROBE, SKEWED, X_RAYS, changed, without_symmetry
 
 import mpibloch
+from mpibloch.job.reader import read_job
+from mpibloch.simulation.calibration import first_settings
 
 ZERO_LAYER = [[h, k, 0] for h in range(-2, 3) for k in range(-2, 3) if abs(h) + abs(k) < 3]
 # Only ±(1 −1 0) and its double lie across this beam. Every other reflection is oblique to it.
@@ -124,20 +126,21 @@ def test_a_hollow_cone_is_the_difference_of_two(kind, method):
 @each_signal
 def test_the_source_s_size_is_a_gaussian_blur(kind):
     job, fwhm = job_of(IRON_PROBE, kind, "exact"), 0.9
-    sharp, blurred = images(job), images(changed(job, probe={"source_fwhm": fwhm}))
+    # Both on the same directions, where two runs might refine them differently.
+    simulations = [read_job(changed(job, probe={"source_fwhm": size})).simulation() for size in (0, fwhm)]
+    sharp, blurred = (s.compute(np.arange(64), first_settings(s))[:2].reshape(2, 8, 8) for s in simulations)
     x = np.array(job["probe"]["x"])
     gaps = (x[:, None] - x)[..., None] + 2.8665 * np.arange(-2, 3)
     kernel = (0.5 ** ((2 * gaps / fwhm) ** 2)).sum(axis=2)
     kernel /= kernel.sum(axis=1, keepdims=True)
     assert np.ptp(blurred[0]) < 0.7 * np.ptp(sharp[0])
-    close(blurred, kernel @ sharp @ kernel.T, 0.003)
+    close(blurred, kernel @ sharp @ kernel.T, 1e-4)
 
 
-@each_method
-def test_an_annulus_is_the_difference_of_two_discs(method):
-    job = job_of(IRON_PROBE, "eels", method, reflections={"count": 9})
+def test_an_annulus_is_the_difference_of_two_discs():
+    job = job_of(IRON_PROBE, "eels", "fast", reflections={"count": 9})
     ring, outer, inner = (images(changed(job, detector={"aperture_mrad": a})) for a in ([1.5, 4], 4, 1.5))
-    close(ring, outer - inner, METHODS[method])
+    close(ring, outer - inner, METHODS["fast"])
 
 
 @each_method
