@@ -17,6 +17,13 @@ GAAS["beam"] = GAAS["beam"] | {"convergence_mrad": 6}
 NARROW = {"thickness_nm": (15, 45), "tilt_range_mrad": 1}
 
 
+@pytest.fixture(autouse=True)
+def few_pixels(monkeypatch):
+    """A fit of core loss solves a field for each pixel, and fewer only make its task harder."""
+    for name, count in ("SEARCH_PIXELS", 60), ("STARTING_PIXELS", 70), ("FINAL_PIXELS", 240):
+        monkeypatch.setattr(f"mpibloch.studies.fitting.pattern_fit.{name}", count)
+
+
 def test_a_polar_crystal_gives_its_setting_and_its_polarity(tmp_path):
     truth = Truth(27.3, (0.6, -0.4), (30.2, 33.7), 141.0, True, 0.55, 0.8)
     found = mpibloch.fit(GAAS, recorded(GAAS, truth, 64, 3e6), **NARROW, plot=tmp_path / "fit.png")

@@ -129,7 +129,7 @@ def _picture(
     read = _read(job, measured, regions, options)
     values = without_spikes(read.image.values, 3)
     is_full = values == np.nanmax(values)
-    if is_full.sum() > 30:  # the camera was saturated
+    if is_full.sum() > 30 and np.nanmax(values) >= 255:  # the camera was saturated
         values = np.where(is_full, np.nan, values)
     if np.isfinite(values).mean() < 0.2:
         raise InputError(f"{read.name} has too many masked or saturated pixels")
