@@ -6,10 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from launching import finish, start, write_job
+from scipy.ndimage import gaussian_filter
 
 import mpibloch
 from mpibloch.errors import InputError
 from mpibloch.job.reader import read_job
+from mpibloch.job.spots import ElasticPattern
 
 SIC = tomllib.loads((Path(__file__).parents[1] / "reference" / "sic-elastic-cone.toml").read_text())
 SIC["reflections"] = {"list": [hkl for hkl in SIC["reflections"]["list"] if np.dot(hkl, hkl) < 20]}
@@ -56,8 +59,6 @@ def test_two_beams_rock_as_in_the_textbook():
         beam={"convergence_mrad": 0, "tilt": {"x": tilts.tolist()}},
         reflections={"list": [[2, -2, 0]]},
     )
-    from mpibloch.job.spots import ElasticPattern
-
     read = read_job(two)
     xi = ElasticPattern(read).spots(np.array([[2.0, -2, 0]])).extinction[0]
     w = -(2 * tilts + 1) * read.geometry.g_length**2 / (4 * np.pi * read.geometry.wavenumber) * xi
@@ -80,8 +81,6 @@ def test_the_mean_over_a_cell_is_pacbed_and_a_source_blurs_the_image():
     scan = PROBE | {"x": middles(0, cell[0], 24), "y": middles(0, cell[1], 32)}
     sharp, blurred = (pattern(detector, probe=scan | {"source_fwhm": fwhm}) for fwhm in (0, 0.7))
     np.testing.assert_allclose(sharp.mean(axis=(-1, -2)), pattern(detector), rtol=1e-9)
-    from scipy.ndimage import gaussian_filter
-
     widths = 0.7 / np.sqrt(8 * np.log(2)) * np.array([32 / cell[1], 24 / cell[0]])
     expected = gaussian_filter(sharp, widths, mode="wrap", axes=(-2, -1), truncate=8)
     np.testing.assert_allclose(blurred, expected, atol=1e-6 * sharp.max())
@@ -152,9 +151,10 @@ def test_commands_for_core_loss_refuse_it(command):
         getattr(mpibloch, command)(result)
 
 
-def test_export_plot_and_converge(tmp_path):
+def test_check_export_plot_and_converge(tmp_path):
     keys = job({"x": middles(-9, 9, 5), "y": middles(-9, 9, 4)}, sample={"thickness_nm": 7})
     result = mpibloch.run(keys)
+    assert "CPU" in str(mpibloch.check(keys, plot=tmp_path / "setup.svg"))
     mpibloch.export(result, tmp_path / "a.tif", data="intensity")
     np.testing.assert_allclose(
         tifffile.imread(tmp_path / "a.tif").squeeze(), result.intensity.squeeze(), 1e-6
@@ -163,3 +163,24 @@ def test_export_plot_and_converge(tmp_path):
     assert "magnetic" not in (tmp_path / "a.svg").read_text()
     found = mpibloch.converge(keys | {"reflections": {}}, target=0.05, positions=2, max_beams=110)
     assert found.beams[30] > found.beams[100]
+
+
+STOP_AT_THE_THIRD_TILE = """
+import itertools, os, signal
+from mpibloch.simulation.simulation import Simulation
+compute, calls = Simulation.compute, itertools.count(1)
+def stopping(*arguments):
+    if next(calls) == 3:
+        os.kill(os.getpid(), signal.SIGTERM)
+    return compute(*arguments)
+Simulation.compute = stopping
+"""
+
+
+def test_a_stopped_run_goes_on_over_ranks(tmp_path):
+    axis = middles(-30, 30, 60)
+    keys = job({"x": axis, "y": axis}, method={"name": "fast"}, sample={"thickness_nm": 7}, probe=PROBE)
+    arguments = "run", write_job(tmp_path, keys), "-o", "a.h5"
+    assert finish(start(tmp_path, *arguments, before=STOP_AT_THE_THIRD_TILE)).returncode == 75
+    assert finish(start(tmp_path, *arguments, ranks=2)).returncode == 0
+    assert np.array_equal(mpibloch.load(tmp_path / "a.h5").intensity, mpibloch.run(keys).intensity)
