@@ -80,9 +80,10 @@ class CoreLoss(Ionising):
         return Discs(self._cone, self._aperture, self.k, peak, net).at(level, tolerance)
 
     def work(self, points: Floats, settings: Settings) -> Work:
-        """That of the first scene, times the scenes. After another layer a direction has several fields."""
+        """That of a crystal's scene, times the scenes. After another layer a direction has several fields."""
         scenes, points = self._scenes(settings), distinct(canonical(self.rotations, points)[0])[0]
-        work = self._means(scenes[0], settings).work(scenes[0], points, settings)
+        scene = min(scenes, key=lambda one: self.stack.slabs[one.slab].amorphous is not None)
+        work = self._means(scene, settings).work(scene, points, settings)
         repeats = len(scenes) * len(self.stack.slabs) ** 2
         return replace(
             work,
