@@ -10,16 +10,14 @@ import numpy as np
 
 from mpibloch.errors import Stopped
 from mpibloch.methods.fast.calibration import FINER
-from mpibloch.running.tiles import Tiling, choose_shape
+from mpibloch.running.tiles import Tiling, choose_shape, keeps_cone
 from mpibloch.signals.base import Meter, Settings, Share, Work
 from mpibloch.simulation.calibration import SPOTS, calibrate, likely_settings, mean_spots, stand_in_accuracy
 from mpibloch.simulation.simulation import Simulation
 
 TIMED_BEAMS = 700  # a job with many more is timed at this size, and scaled
-CHECK_SECONDS, TIMING_SECONDS = (
-    3.5,
-    2.0,
-)  # of the self-checks, past which the settings are guessed; and of a tile
+CHECK_SECONDS = 3.5  # of the self-checks, past which the settings are guessed
+TIMING_SECONDS = 2.0  # of a tile
 LIKELY_LEVEL = 3  # of the means, on the jobs of `python -m benchmarks speed`
 UNMETERED = 1.15  # for what happens between the steps
 RANK_SECONDS = 60.0  # of work that makes a rank worth its start-up
@@ -52,6 +50,13 @@ def estimate(simulation: Simulation, setup_seconds: float) -> Estimate:
             )
     pace = _Pace(timed.meter, timed.signal.work(blocks[0], settings))
     works = [simulation.signal.work(points, settings) for points in blocks]
+    if keeps_cone(simulation, settings):  # they are the more, even where the shares divide them
+        works = [
+            replace(work, common_fields=work.fields, fields=work.common_fields)
+            if work.fields > work.common_fields
+            else work
+            for work in works
+        ]
     tilts = simulation.experiment.beam.tilt.x.size * simulation.experiment.beam.tilt.y.size
     common = np.mean([pace.seconds(work) - pace.seconds(replace(work, common_fields=0)) for work in works])
     seconds = float(

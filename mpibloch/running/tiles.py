@@ -83,6 +83,14 @@ def _z_order(vectors: np.ndarray) -> np.ndarray:
     return sum((x >> bit & 1) << 2 * bit | (y >> bit & 1) << 2 * bit + 1 for bit in range(15))
 
 
+def keeps_cone(simulation: Simulation, settings: Settings) -> bool:
+    """At one tilt, a rank keeps the cone's fields from tile to tile."""
+    tilt, detector = simulation.experiment.beam.tilt, simulation.experiment.detector
+    return (
+        tilt.x.size == tilt.y.size == 1 and not detector.shape and bool(settings.accuracy and settings.level)
+    )
+
+
 def choose_shape(simulation: Simulation, settings: Settings) -> TileShape:
     experiment, total = simulation.experiment, simulation.point_count
     if (
@@ -100,8 +108,7 @@ def choose_shape(simulation: Simulation, settings: Settings) -> TileShape:
         work = simulation.signal.work(points, settings)
         if not settings.level:
             return TileShape(max(1, min(size, math.ceil(TILE_SECONDS * len(points) / work.seconds))), 1)
-        # At one tilt, a rank keeps the cone's fields from tile to tile.
-        kept = one_tilt and not experiment.detector.shape and bool(settings.accuracy)
+        kept = keeps_cone(simulation, settings)
         seconds = work.pairs * work.pair_seconds + len(points) * work.field_seconds if kept else work.seconds
         cheapest = min(cheapest, seconds / len(points))
         if best and seconds / len(points) > WASTE * cheapest and best[1] < LONGEST_SHARE_SECONDS:
