@@ -84,12 +84,13 @@ def test_export_keeps_the_image(planes, tmp_path):
 @pytest.mark.parametrize("tables", [{}, X_RAYS])
 def test_ranks_and_a_restart_give_the_same_image(tmp_path, tables, monkeypatch):
     monkeypatch.setattr("mpibloch.running.tiles.TILE_SECONDS", 0)
+    monkeypatch.setattr("mpibloch.simulation.simulation.SHARE_SECONDS", 0)
     job = changed(IRON_PROBE, beam={"tilt": {"x": [0.1 * i for i in range(7)]}}, reflections={"count": 9})
     write_job(tmp_path, changed(job, method={"name": "fast", "tolerance": 0.05}, **tables))
     mpibloch.run(tmp_path / "job.toml", tmp_path / "whole.h5")
     slowed = """
 import time, mpibloch.running.journal as journal, mpibloch.simulation.simulation as module
-import mpibloch.running.tiles as tiles; tiles.TILE_SECONDS = 0
+import mpibloch.running.tiles as tiles; tiles.TILE_SECONDS = module.SHARE_SECONDS = 0
 journal.PATIENCE_SECONDS, compute = 1e3, module.Simulation.compute
 module.Simulation.compute = lambda *arguments: (time.sleep(0.3), compute(*arguments))[1]
 """
