@@ -79,6 +79,6 @@ def _draw_maps(figure: Any, grid: Any, patterns: Patterns, measured: Floats) -> 
 
 def _corners(centres: Floats) -> Floats:
     """Of an even grid, which may be turned."""
-    rows, columns = np.indices(np.add(centres.shape, 1)) - 0.5
+    rows, columns = np.indices([side + 1 for side in centres.shape]) - 0.5
     first = centres[0, 0]
     return np.asarray(first + rows * (centres[1, 0] - first) + columns * (centres[0, 1] - first))

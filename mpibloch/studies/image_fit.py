@@ -65,7 +65,8 @@ def fit_images(images: YieldImages, grid: TiltGrid, yields_eti: Floats) -> Fits:
     def fit(frame: Frame, rocking: Rocking, used: np.ndarray) -> SiteFit:
         places = binned.places[used]
         slopes = prior[:, None, None] * frame.slopes(rocking, places)
-        return fit_sites(binned.counts[:, used], *np.split(rocking.at(frame.tilts(places)), [hosts]), slopes)
+        yields = rocking.at(frame.tilts(places))
+        return fit_sites(binned.counts[:, used], yields[:hosts], yields[hosts:], slopes)
 
     used = inside(frame)
     if used.sum() < 100:

@@ -124,9 +124,9 @@ def _shares(yields: Floats, level: Floats) -> Floats:
 
 def _rough_frames(hosts: Rocking, places: Floats, data: Floats, level: Floats) -> list[Frame]:
     """Every rotation, scale and mirror is tried at every shift at once, by cross-correlation."""
-    bin_size = places[1, 1] - places[0, 0]
+    bin_size: Floats = places[1, 1] - places[0, 0]
     reach = float(np.linalg.norm(places[0, 0])) * math.exp(_LOG_SCALES[-1])
-    step = max((hosts.high - hosts.low).max(), reach) / _SEARCH_SIDE
+    step = max(float((hosts.high - hosts.low).max()), reach) / _SEARCH_SIDE
     axes = [np.arange(low, high + step / 2, step) for low, high in zip(hosts.low, hosts.high, strict=True)]
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     model = _shares(hosts.at(grid.reshape(-1, 2)), level).reshape(-1, *grid.shape[:2])
