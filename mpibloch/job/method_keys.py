@@ -42,7 +42,8 @@ def read_model(table: Table) -> Model | None:
     transfer = table.take("momentum_transfer", values.choice("on-shell", "paper"), "on-shell")
     retardation = table.take("retardation", values.boolean, False)
     channelling = table.take("channelling", values.choice("double", "single"), "double")
-    thermal = table.take("thermal", values.choice("absorbed", "rechannelled"), "absorbed")
+    # Its default stays out of the job's text, so that files from before the key hold the same job.
+    thermal = table.take("thermal", values.choice("absorbed", "rechannelled")) or "absorbed"
     if retardation and transfer == "paper":
         table.refuse("retardation", 'has poles off the Ewald sphere, so not with momentum_transfer = "paper"')
     return Model(transfer, retardation, channelling, thermal) if table.close() else None

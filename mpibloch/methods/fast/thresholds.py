@@ -16,6 +16,7 @@ BEAM_POWER = 1e-5  # times the accuracy: the least power of a beam
 # Times √accuracy: the power in the Bloch waves that meet only the other field's bright ones.
 FAINT_INCOMING, FAINT_OUTGOING = 2.0, 0.5
 TERM_PRODUCT = 1e-4  # times the accuracy, for a foil of 20 nm: the least product of two terms' shares
+TERMS_LEAD = 2e-5  # the accuracy below which that would be the largest error, so that it falls faster
 NEAR_LOSS = 0.04  # times √accuracy: losses within this share of the beam's energy have one outgoing field
 OWN_FIELD = 30.0  # times the accuracy: the power of a plane wave, after another layer, that gets a field
 FEW_TERMS = 2000  # of two Bloch waves: up to here the closed form is the cheaper depth integral
@@ -30,4 +31,5 @@ def depth_step(accuracy: float) -> float:
 def limits(accuracy: float, thickness: Floats) -> Floats:
     """For `kernels.sums.Sums`. Terms of different frequency interfere less in a thicker foil."""
     beams = PAIR_POWER * accuracy**2, FAINT_PAIR_POWER * accuracy**1.5, CORRECTION_POWER * accuracy
-    return np.append(beams, TERM_PRODUCT * accuracy * np.clip(thickness / 200, 0.03, 3) ** 2)
+    product = TERM_PRODUCT * accuracy * np.clip(accuracy / TERMS_LEAD, 0.1, 1)
+    return np.append(beams, product * np.clip(thickness / 200, 0.03, 3) ** 2)
