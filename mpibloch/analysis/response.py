@@ -105,8 +105,8 @@ def strength(job: Job, index: int) -> tuple[float, str | None]:
         from mpibloch.atom.valence import white_line_integrals
         from mpibloch.inelastic.white_line import channel_weights
 
-        try:
-            q, (first, _) = white_line_integrals(edge.element, edge.shell)
+        try:  # L3's for both, since the dipole model and its sum rules give the two lines one radial integral
+            q, (first, _) = white_line_integrals(edge.element, "L3")
         except InputError:
             pass
         else:

@@ -28,6 +28,16 @@ def iron():
     return mpibloch.run(JOB), t * shapes.n + v * shapes.m
 
 
+def test_counts_for_a_dose_give_back_the_jobs_moment():
+    job = JOB | {"detector": {"x": 0.5, "y": [0.5, -0.5], "aperture_mrad": 0.3}}
+    job["edges"] = [{"element": "Fe", "shell": "L23"}]
+    job["magnetism"] = {"moments": {"Fe": {"spin": 2.0, "orbital": 0.1, "holes": 3.4}}}
+    result = mpibloch.run(job)
+    spectra = mpibloch.spectrum(result, energies=[690, 760, 0.25], dose=3e12)
+    found = mpibloch.fit(result, (spectra.energy, *spectra.counts.squeeze()), at={"x": 0.5, "y": 0.5})
+    assert found.ml_ms == pytest.approx(0.05, abs=3e-4)
+
+
 def test_a_drift_is_found_and_reported():
     folder = FAULTS / "spectra-energy-drift"
     found = mpibloch.fit(folder / "job.toml", folder / "drifted.csv", at={"y": 0.5})
