@@ -1,5 +1,4 @@
-"""`fast` against `exact` under a cone, on cases that no setting was tuned on. `python -m benchmarks
-convergent`."""
+"""`fast` against `exact` under a cone. `python -m benchmarks convergent [WORD ...]`."""
 
 import copy
 
@@ -50,7 +49,16 @@ CASES = {
         case(*_COBALT, [8, 25, 60], kv=120), 20, 60, x=0.5, y=0.8, aperture_mrad=8
     ),
     "SiC [110] (polar, absorbing), 200 kV, 15 nm, 16 and 20 mrad": _zone_axis(probe=False),
-    "the same as a probe": _zone_axis(probe=True),
+    "SiC [1 1 7] (polar, absorbing), 100 kV, 35 nm, 7 mrad, map": convergent(
+        case(cases.SILICON_CARBIDE, SILICON_K, [1, 1, 7], [2, -2, 0], 35, kv=100, absorption=0.07), 7, 70
+    ),
+    "Fe [111], 100 kV, 12 nm, 14 mrad, map": convergent(
+        case(cases.IRON, FE_L3, [1, 1, 1], [1, -1, 0], 12, kv=100, tilt=0), 14, 70
+    ),
+    "FePt [1 0 7], 70 nm, 3 and 2 mrad": convergent(
+        case(cases.IRON_PLATINUM, FE_L3, [1, 0, 7], [0, 2, 0], 70), 3, 50, x=0.4, y=0.5, aperture_mrad=2
+    ),
+    "SiC [110] as a probe": _zone_axis(probe=True),
     "Fe [0 1 6], 12 nm, a probe of 10 mrad": convergent(_TILTED_IRON, 10, 60, x=0.1, y=0.9)
     | {"probe": {"x": [0, 0.4, 0.7], "y": [0, 0.3]}},
 }

@@ -35,4 +35,4 @@ def spiral(shape: Shape, count: int, fold: int = 4) -> tuple[Floats, Floats]:
 
 def _unit_square(count: float) -> tuple[Floats, Floats]:
     steps = np.arange(max(1, round(count)))
-    return (steps + 0.5) / len(steps), (steps * GOLDEN + 0.5) % 1
+    return (steps + 0.5) / len(steps), np.asarray((steps * GOLDEN + 0.5) % 1)

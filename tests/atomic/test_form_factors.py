@@ -167,5 +167,5 @@ def test_the_radial_element_agrees_with_finite_differences(symbol, atomic_number
 def test_refusals(edge, holes, cause):
     job = job_of(edge, moment={"spin": 1, "holes": holes})
     with pytest.raises(InputError, match=cause):
-        lines = (atomic_lines if edge["model"] == "atomic" else white_lines)(job, job.edges[0])
+        lines = (atomic_lines if edge["model"] == "atomic" else white_lines)(job.target, job.edges[0])
         lines[0].weights(job.crystal.structure.sites[0])

@@ -99,6 +99,7 @@ WURTZITE = {
     ],
     "absorption": 0.03,
 }
+SQUARE = {"x": [-0.3, 0.3], "y": [-0.3, 0.3]}  # which a diagonal mirror maps on to itself
 SILICON = {
     "cell": [5.431, 5.431, 5.431, 90, 90, 90],
     "space_group": "Fd-3m:1",
@@ -113,7 +114,7 @@ SILICON = {
         ({"sample": {"normal": [1, 0, 9]}}, 1),
         ({"beam": {"direction": [0, 0, 1]}}, 8),
         ({"beam": {"direction": [0, 0, 1]}, "reflections": {"count": None, "list": [[2, 0, 0]]}}, 2),
-        ({"beam": {"direction": [0, 0, 1]}, "reflections": {"zone": [1, 1, 9]}}, 2),  # a diagonal
+        ({"beam": {"direction": [0, 0, 1], "tilt": SQUARE}, "reflections": {"zone": [1, 1, 9]}}, 2),
         ({"crystal": WURTZITE, "beam": {"direction": [0, 0, 1], "g": [1, 0, 0]}}, 12),  # a glide and a screw
         ({"crystal": SILICON, "beam": {"direction": [0, 0, 1], "g": [4, 0, 0]}}, 8),  # real, with glides
     ],
