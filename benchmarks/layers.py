@@ -16,6 +16,7 @@ def main() -> None:
     import numpy as np
 
     import mpibloch
+    from mpibloch.analysis.sum_rules.report import SumRules
 
     job: dict[str, Any] = tomllib.loads(JOB.read_text(encoding="utf-8"))
     stacks = {"the film alone": [], "on MgO, under the oxide": job["layers"]}
@@ -35,6 +36,7 @@ def main() -> None:
         )
         spectra = upper.energy, upper.intensity.ravel(), lower.intensity.ravel()
         as_film, as_it_is = (mpibloch.fit(source, spectra, at=PLACE) for source in (film, result))
+        assert isinstance(as_film, SumRules) and isinstance(as_it_is, SumRules)
         sizes = [np.ptp(found.m) / np.ptp(found.n) for found in (as_film, as_it_is)]
         print(
             f"| {best.radius_mrad:g} mrad at ({best.position[0]:.2f}, {best.position[1]:.2f}) g "

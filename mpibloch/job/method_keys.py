@@ -1,5 +1,7 @@
 """[method] and [model]"""
 
+from typing import Any
+
 from mpibloch import limits
 from mpibloch.inelastic.edges import Model
 from mpibloch.job import values
@@ -43,7 +45,7 @@ def read_model(table: Table) -> Model | None:
     retardation = table.take("retardation", values.boolean, False)
     channelling = table.take("channelling", values.choice("double", "single"), "double")
     # Its default stays out of the job's text, so that files from before the key hold the same job.
-    thermal = table.take("thermal", values.choice("absorbed", "rechannelled")) or "absorbed"
+    thermal: Any = table.take("thermal", values.choice("absorbed", "rechannelled")) or "absorbed"
     if retardation and transfer == "paper":
         table.refuse("retardation", 'has poles off the Ewald sphere, so not with momentum_transfer = "paper"')
     return Model(transfer, retardation, channelling, thermal) if table.close() else None

@@ -1,5 +1,6 @@
 """ATS and MATS: only the octuples whose weights have a product above P_min (Rusz, Muto and Tatsumi)."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
@@ -110,7 +111,7 @@ class Octuples(PairByPair):
         if not len(pair_w):
             return 0
         # Along a direction that no lattice row is normal to, distinct reflections have distinct heights.
-        heights = np.array([1, np.e, np.pi]) @ transfers
+        heights = np.array([1, math.e, np.pi]) @ transfers
         order = np.argsort(heights)
         starts = np.flatnonzero(np.diff(heights[order], prepend=-np.inf) > 1e-10)
         largest = np.sort(np.maximum.reduceat(pair_w[order], starts))[::-1].copy()

@@ -145,7 +145,7 @@ class Elastic(Signal):
                     x = one.offsets[:, 0, None] - positions[part, 0]
                     wave, point = np.nonzero(np.abs(x) <= 1.001 * self.k * self._shape.half_widths[0])
                     passed = self._passes(x[wave, point], one.offsets[wave, 1] - positions[part][point, 1])
-                    wave, point, passed = (array[passed > 0] for array in (wave, point, passed))
+                    wave, point, passed = wave[passed > 0], point[passed > 0], passed[passed > 0]
                     power = np.abs(one.amplitudes[wave]) ** 2 * passed[:, None]
                     np.add.at(values[one.foils, part].T, point, power)
 

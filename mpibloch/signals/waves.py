@@ -197,7 +197,7 @@ class Waves:
 
 def _matching(offsets: Floats, beams: Beams, normal: Floats) -> Integers:
     """For each offset [3, n], the nearest reflection that differs from it only along the normal, or −1."""
-    slant = np.cross(normal, [1, np.e, 0])  # along the surface, and normal to no row of a lattice
+    slant = np.cross(normal, [1, math.e, 0])  # along the surface, and normal to no row of a lattice
     heights = slant @ beams.reflections
     order = heights.argsort()
     low, high = (heights[order].searchsorted(slant @ offsets + side * 3 * SAME_DIRECTION) for side in (-1, 1))

@@ -97,7 +97,7 @@ def find_frames(hosts: Rocking, binned: Binned) -> list[Frame]:
 
     def misfit(change: Floats, frame: Frame) -> Floats:
         model = _shares(hosts.at(frame.moved(change).tilts(places)), level).ravel()
-        contrast = max(model @ wanted, 0) / (model @ model + 1e-300)
+        contrast = max(float(model @ wanted), 0) / (float(model @ model) + 1e-300)
         return np.append((wanted - contrast * model) / wanted.std(), change / wander(hosts))
 
     found = []

@@ -62,7 +62,7 @@ class Fates:
         self.cell, self.sources, self._tally, self._meter = cell, find_sources(cell), tally, meter
         self.thickness = thickness
         step = max(min(DEPTH_STEP, thickness.min() / 8), thickness.max() / MAX_DEPTHS)
-        starts: Floats = step * np.arange(math.ceil(thickness.max() / step))
+        starts: Floats = np.asarray(step * np.arange(math.ceil(thickness.max() / step)))
         self._depths: Floats = starts + step / 2
         self._widths = np.clip(thickness[:, None] - starts, 0, step)
         self._left = (thickness[:, None] - starts - self._widths / 2).clip(0)  # [foil, depth]

@@ -134,7 +134,7 @@ def _picture(
     if np.isfinite(values).mean() < 0.2:
         raise InputError(f"{read.name} has too many masked or saturated pixels")
     pixel = None if read.steps is None else math.sqrt(abs(read.steps.prod()))
-    aspect = np.ones(2) if read.steps is None else read.steps / pixel
+    aspect = np.ones(2) if read.steps is None or pixel is None else read.steps / pixel
     centre = None if read.centre is None else aspect * read.centre
     if read.centre is not None and not ((read.centre >= 0) & (read.centre < values.shape[::-1])).all():
         raise InputError(

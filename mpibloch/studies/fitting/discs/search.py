@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.sparse import csr_array
 
-from mpibloch.arrays import Floats
+from mpibloch.arrays import Floats, Numbers
 from mpibloch.studies.fitting.discs.model import Setting, disc_cover, hills
 from mpibloch.studies.fitting.discs.picture import Picture, Pose
 from mpibloch.studies.fitting.discs.rocking import Rocking
@@ -98,7 +98,7 @@ class Grid:
 
     def _measured(
         self, picture: Picture, poses: list[Pose], points: Floats, weights: Floats
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Numbers, Numbers]:
         """For each pose: which points the picture holds, and orthonormal vectors over them. The first is the
         picture without any smooth background, and the others span such backgrounds."""
         backgrounds = np.vstack([np.ones(len(points)), hills(points, self.convergence)]) * weights
