@@ -86,7 +86,7 @@ def test_rings_hold_unit_power():
     assert 2 * np.pi * step * radii @ rings.densities(radii) == pytest.approx(1, abs=2e-3)
 
 
-def test_bands_are_bright_and_keep_the_power_of_their_ring():
+def test_bands_are_bright_and_keep_the_power_of_their_ring(monkeypatch):
     turns = np.linspace(0, np.pi / 4, 12, endpoint=False) + np.pi / 96
     job = changed(ZONE, edges=None, detector={"kind": "elastic", "x": 0, "y": 0, "aperture_mrad": 0.01})
     simulation = read_job(changed(job, sample={"thickness_nm": 5})).simulation()
@@ -98,7 +98,12 @@ def test_bands_are_bright_and_keep_the_power_of_their_ring():
     assert ring.mean() / (np.pi * (1e-5 * k) ** 2) == pytest.approx(
         power / (4 * np.pi * 11.3 * width), rel=0.1
     )
-    assert ring[-1] > 1.2 * ring.min()  # beside the middle of the (110) band
+    monkeypatch.setattr("mpibloch.signals.thermal.kikuchi.ACCURACY", 0.0)
+    simulation = read_job(changed(job, sample={"thickness_nm": 5})).simulation()
+    whole = simulation.evaluate(np.hstack([0 * places, places]), Settings())[0, :, 0]
+    assert ring.argmax() == whole.argmax() == len(turns) - 1  # beside the middle of the (110) band
+    assert whole[-1] > 1.15 * whole.min()
+    np.testing.assert_allclose(ring / ring.mean(), whole / whole.mean(), rtol=0.03)
 
 
 def test_a_background_lies_under_the_loss_and_is_not_magnetic():

@@ -17,7 +17,7 @@ from mpibloch.signals.base import Meter
 from mpibloch.signals.cache import Cache
 from mpibloch.signals.waves import Waves
 
-ACCURACY = 2e-4  # of the fields, whatever the method: their error is far below the model's
+ACCURACY = 2e-4  # of the fields, whatever the method: it moves a band by about 2% of its ring
 MEAN_DIRECTIONS, MEAN_REACH = 400, 30.0  # on a spiral out to so many Å⁻¹, for the means round the beam
 MEAN_WIDTH = 0.6, 0.15  # of a ring for those means: in Å⁻¹, plus this share of its radius
 
