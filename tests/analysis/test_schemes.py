@@ -88,11 +88,12 @@ def test_the_dose_for_a_target_gives_it_and_a_robust_ranking_is_no_worse():
             method={"name": "exact"},
         )
     )
-    first, second = mpibloch.optimize(result, snr=8, count=2, radii=[2]).conditions
+    with pytest.raises(mpibloch.InputError, match="no dose gives 8"):  # the asymmetry holds it to 2.5
+        mpibloch.optimize(result, snr=8, radii=[2])
+    first, second = mpibloch.optimize(result, snr=1.5, count=2, radii=[2]).conditions
     assert first.dose <= second.dose
-    assert mpibloch.optimize(result, dose=first.dose, count=1, radii=[2]).conditions[0].snr == pytest.approx(
-        8
-    )
+    (best,) = mpibloch.optimize(result, dose=first.dose, count=1, radii=[2]).conditions
+    assert best.snr == pytest.approx(1.5)
     plain, robust = (
         mpibloch.optimize(result, dose=1e14, count=2, radii=[2], robust=r).conditions for r in (False, True)
     )
