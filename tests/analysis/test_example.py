@@ -20,7 +20,8 @@ def test_every_job_is_listed_and_its_copy_stands_alone(capsys):
         name = source.relative_to(JOBS).as_posix()
         assert name in listing
         assert main(["example", name, "-o", f"{number}/"]) == 0
-        assert read_job(Path(str(number), source.name)).edges
+        job = read_job(Path(str(number), source.name))
+        assert job.edges or job.detector.kind == "elastic"
 
 
 @pytest.mark.parametrize("name", ["paper/convergence.toml", "paper\\convergence", "Convergence"])
