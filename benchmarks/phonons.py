@@ -85,13 +85,12 @@ def _frozen(atoms: Any, b_iso: dict[str, float], seed: int, **grid: Any) -> Any:
     return abtem.Potential(shaken, **grid).build(lazy=False)
 
 
-def peer_gaas(configurations: int = 4) -> None:
+def peer_gaas(configurations: int = 8) -> None:
     """Each plane's atoms are ionised by the wave that arrives there, with mpibloch's free-atom μ(K)."""
     import abtem
     from ase import Atoms
 
-    # On half as many points abTEM scatters too little, and its yields on the axis are 4% higher.
-    side, spacing, points = GAAS, GAAS / 8**0.5, (320, 320)
+    side, spacing, points = GAAS, GAAS / 8**0.5, (640, 640)
     # x is [001], y is [1 −1 0] and z is [110]. Each plane lies in the middle of its slice.
     places = np.array([[0, 0, 0.25], [0.5, 0.5, 0.75], [0.25, 0, 0.75], [0.75, 0.5, 0.25]])
     unit = Atoms("Ga2As2", scaled_positions=places, cell=[side, 2 * spacing, 2 * spacing], pbc=True)
@@ -124,7 +123,7 @@ def peer_gaas(configurations: int = 4) -> None:
     _save("gaas-phonons.csv", "tilt,edge,thickness", yields)
 
 
-def peer_sto(configurations: int = 16) -> None:
+def peer_sto(configurations: int = 24) -> None:
     import abtem
     from ase import Atoms
 
@@ -134,13 +133,13 @@ def peer_sto(configurations: int = 16) -> None:
     # Two cells' worth of each position, since a column's own phonons set most of the scatter.
     scan = abtem.CustomScan(STO * np.vstack([STO_PROBES, np.add(STO_PROBES, 1)]))
     probe, detector = (
-        abtem.Probe(energy=ENERGY, semiangle_cutoff=CONVERGENCE),
+        abtem.Probe(energy=ENERGY, semiangle_cutoff=CONVERGENCE, soft=False),
         abtem.AnnularDetector(*ANNULUS),
     )
     images = np.zeros((configurations, len(STO_CELLS), len(STO_PROBES)))
     for seed in range(configurations):
         potential = _frozen(
-            foil, STO_B, seed, gpts=224, slice_thickness=STO / 2 * 1.00001, exit_planes=planes
+            foil, STO_B, seed, gpts=896, slice_thickness=STO / 2 * 1.00001, exit_planes=planes
         )
         counts = probe.scan(potential, scan, detector, lazy=False).array
         images[seed] = counts.reshape(len(STO_CELLS), 2, -1).mean(axis=1)

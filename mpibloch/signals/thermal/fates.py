@@ -27,6 +27,7 @@ from mpibloch.signals.thermal.supercell import Points, Supercell
 PATCH = 12.0  # Å⁻¹: tilts within one square of this side share a centre
 TRIALS = 5  # arrangements of the phonons, for the strongest source; weaker ones have fewer
 LAUNCHED, LAUNCH_SLICES = 12, 4  # atoms of a source in one trial, if so many slices hold them
+LAUNCH_GAP = 1.8  # Å, across the beam
 DEPTH_STEP = 4.0  # Å, of the integral over z; the beats of bright waves are six times as long or more
 MAX_DEPTHS = 4000
 SEED = 1905
@@ -173,7 +174,7 @@ class Fates:
 
 def _launch(cell: Supercell, source: Source, layers: list[Points], random: np.random.Generator) -> Launch:
     is_own = np.isin(np.arange(len(cell.positions)), source.atoms)
-    own = [points.among(is_own) for points in layers[: cell.repeat + LAUNCH_SLICES]]
+    own = _apart(cell, [points.among(is_own) for points in layers[: cell.repeat + LAUNCH_SLICES]], random)
     counts = np.array([len(points.atoms) for points in own])
     counts[np.flatnonzero(counts)[0] + LAUNCH_SLICES :] = 0
     counts[counts.cumsum() - counts >= LAUNCHED] = 0
@@ -191,6 +192,20 @@ def _launch(cell: Supercell, source: Source, layers: list[Points], random: np.ra
         for number in np.flatnonzero(counts).tolist()
     }
     return Launch(waves, atoms, round(float(counts @ np.arange(len(counts))) / atoms))
+
+
+def _apart(cell: Supercell, layers: list[Points], random: np.random.Generator) -> list[Points]:
+    """Atoms whose waves hardly overlap. Two of one column would interfere, and their power be 10% off."""
+    taken, found = np.zeros((0, 2)), []
+    for points in layers:
+        chosen = []
+        for number in random.permutation(len(points.atoms)).tolist():
+            gaps = ((taken - points.places[number] + 0.5) % 1 - 0.5) @ cell.sides
+            if np.hypot(*gaps.T).min(initial=np.inf) > LAUNCH_GAP:
+                taken = np.vstack([taken, points.places[number]])
+                chosen.append(number)
+        found.append(Points(points.atoms[chosen], points.places[chosen]))
+    return found
 
 
 def _products(waves: Complexes, weights: Floats) -> Complexes:

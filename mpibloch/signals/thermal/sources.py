@@ -14,7 +14,7 @@ from mpibloch.signals.thermal.supercell import Points, Species, Supercell, phase
 
 MODES = 6  # 1s, 2p, 2s and 3d in shape
 FOLD = 12  # of the axis that those plane waves have, which holds every crystal's
-_RINGS = (0.0, 1), (4.0, FOLD), (8.0, FOLD)  # of those plane waves: the radius in Å⁻¹, and their number
+_RINGS = (0.0, 1), (5.0, FOLD), (11.0, FOLD)  # of those plane waves: the radius in Å⁻¹, and their number
 _WAVES = np.vstack([r * np.exp(2j * np.pi * np.arange(n) / n).view(float).reshape(n, 2) for r, n in _RINGS])
 _WEIGHTS = np.repeat([0.25, 0.55 / FOLD, 0.2 / FOLD], [n for _, n in _RINGS])
 _TABLE_STEP, _TABLE_END = 0.02, 160.0  # Å⁻¹
@@ -63,13 +63,14 @@ class Source:
         along_sides, moved = _WAVES @ cell.sides.T, cell.moved(points.places, normals @ species.spread.T)
         for place, displaced, turn in zip(points.places, moved, turns, strict=True):
             at_rest = cell.structure(place[None], one)
-            mean, half = (
-                species.damping * at_rest,
-                np.sqrt(cell.synthesis(species.mu * at_rest).real.clip(0) / 2),
-            )
-            change = cell.synthesis(species.phase * (cell.structure(displaced[None], one) - mean))
+            half = np.sqrt(cell.synthesis(species.mu * at_rest).real.clip(0) / 2)
+            phase = cell.synthesis(species.phase * at_rest).real
+            mean, square, factor = (cell.blurred(f, species.damping) for f in (phase, phase**2, phase_factor(phase)))
+            shaken = phase_factor(cell.synthesis(species.phase * cell.structure(displaced[None], one)).real)
+            unscattered = np.sqrt((square - mean**2 - 1 + np.abs(factor) ** 2).real.clip(0))
+            change = (shaken - factor) * phase_factor(-mean.real) + unscattered
             # A Bloch wave at the nucleus has met half of the atom's mean potential.
-            phases = phase_factor(cell.synthesis(species.phase * mean) / 2 + 2 * np.pi * float(turn))
+            phases = phase_factor(mean / 2 + 2 * np.pi * float(turn))
             rows, columns = (
                 np.exp(1j * np.outer((np.arange(n) / n - at + 0.5) % 1 - 0.5, q)).astype(np.complex64)
                 for n, at, q in zip(cell.shape, place, along_sides.T, strict=True)

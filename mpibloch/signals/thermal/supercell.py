@@ -111,6 +111,10 @@ class Supercell:
         """The function on the grid that has this Fourier transform."""
         return np.asarray(fft.ifft2(transform * (1 / self.area), norm="forward", overwrite_x=True))
 
+    def blurred(self, values: Floats | Complexes, damping: Floats) -> Complexes:
+        """The mean of a function that moves with an atom of this Debye–Waller factor."""
+        return np.asarray(fft.ifft2(fft.fft2(values) * damping, overwrite_x=True))
+
     def damping(self, displacement: Floats) -> Floats:
         """exp(−q·displacement·q)"""
         return np.exp(-np.einsum("aij,ab,bij->ij", self.q_xn, displacement[:2, :2], self.q_xn), dtype="f4")
