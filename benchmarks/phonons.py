@@ -30,6 +30,8 @@ STO_SITES = [
 ]
 STO_CELLS = 13, 26, 52
 STO_PROBES = (0, 0), (0.125, 0), (0.25, 0.25), (0.375, 0.375), (0.5, 0.5), (0.5, 0)  # in cells
+# Equivalent places, which halve the peer's noise: on a flank that of the same column, where it cancels.
+STO_TWINS = (1, 1), (-0.125, 0), (1.25, 1.25), (0.625, 0.625), (1.5, 1.5), (1.5, 1)
 CONVERGENCE, ANNULUS = 20, (60, 150)
 
 
@@ -130,8 +132,7 @@ def peer_sto(configurations: int = 24) -> None:
     places = np.array([position for _, *position in STO_SITES]) + np.array([0, 0, 0.25])
     unit = Atoms([site[0] for site in STO_SITES], scaled_positions=places, cell=[STO] * 3, pbc=True)
     foil, planes = unit * (3, 3, STO_CELLS[-1]), tuple(2 * cells - 1 for cells in STO_CELLS)
-    # Two cells' worth of each position, since a column's own phonons set most of the scatter.
-    scan = abtem.CustomScan(STO * np.vstack([STO_PROBES, np.add(STO_PROBES, 1)]))
+    scan = abtem.CustomScan(STO * np.vstack([STO_PROBES, STO_TWINS]))
     probe, detector = (
         abtem.Probe(energy=ENERGY, semiangle_cutoff=CONVERGENCE, soft=False),
         abtem.AnnularDetector(*ANNULUS),

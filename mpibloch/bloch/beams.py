@@ -1,7 +1,9 @@
 """The beams of one field: those of smallest w_g = |K² − |k + g|²| / 2Ū_g, ties kept."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from mpibloch import limits
 from mpibloch.arrays import Floats, Integers, Numbers
 from mpibloch.bloch.medium import Medium
 from mpibloch.constants import wavenumber
+from mpibloch.crystal.crystal import Crystal
 from mpibloch.crystal.potential import Potential
 from mpibloch.errors import InputError
 from mpibloch.kernels import beams as kernel
@@ -17,6 +20,9 @@ CODE_STEPS = np.array([1, 1 << 20, 1 << 40])  # code = indices · CODE_STEPS
 PATCH = 0.03  # radians; directions within one square patch share their candidates
 MAX_PATCHES = 32
 MAX_SEARCHED = 50_000_000
+SMALL_BOX = (
+    300_000  # lattice points; up to here all reflections are rated once, for every direction and grain
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,21 @@ def decode(codes: Integers) -> Integers:
 def combine(indices: Integers, basis: Floats) -> Floats:
     """Σ index_i basis_i as [3, n], rounded alike in every batch, which BLAS does not promise."""
     return np.asarray(sum(np.outer(vector, index) for vector, index in zip(basis, indices, strict=True)))
+
+
+def _bounds(crystal: Crystal, s_max: float) -> Integers:
+    """Of the indices within s_max."""
+    return np.floor(2 * s_max * np.linalg.norm(crystal.cell.lattice, axis=1) + 1e-9).astype(np.int64)
+
+
+@lru_cache(maxsize=8)
+def _sphere(crystal: Crystal, energy: float, s_max: float) -> tuple[Integers, Floats, Floats]:
+    """Every reflection but 000: its indices, |g|² and Ū_g."""
+    indices = np.mgrid[tuple(slice(-bound, bound + 1) for bound in _bounds(crystal, s_max))].reshape(3, -1)
+    g = combine(indices, 2 * np.pi * crystal.cell.inverse.T)
+    squared = (g**2).sum(axis=0)
+    inside = (squared <= (4 * np.pi * s_max) ** 2 * (1 + 1e-12)) & (squared > 0)
+    return indices[:, inside], squared[inside], Potential(crystal, energy).unphased(g[:, inside])
 
 
 class BeamChooser:
@@ -122,25 +143,31 @@ class BeamChooser:
         # k moves on its sphere, where a step in x and y is lengthened by the slope.
         edge = min((math.hypot(k[0], k[1]) + 2 * width) / length, 1 - 1e-9)
         reach = min(1.5 * width / math.sqrt(1 - edge**2), 2 * length)
-        exhaustive = w_max > 1e30
+        w_max = math.inf if w_max > 1e30 else w_max
         spread = (w_max * self._potential.mean + g_max * reach) / length
+        heights = max(-spread - g_max**2 / (2 * length), -g_max), min(spread, g_max)
         found = []
-        for indices in self._slab(
-            k / length, max(-spread - g_max**2 / (2 * length), -g_max), min(spread, g_max)
-        ):
+        for indices, squared, strength in self._rated(k / length, *heights):
+            least = np.abs((2 * self._basis @ k) @ indices + squared) - 2 * reach * np.sqrt(squared)
+            near = indices if w_max == math.inf else indices[:, least <= 2 * w_max * strength]
+            found.append(near[:, self._allowed(near)])
+        return self._candidates(np.hstack(found), w_max)
+
+    def _rated(self, direction: Floats, low: float, high: float) -> Iterator[tuple[Numbers, Floats, Floats]]:
+        """As `_sphere`, in pieces, and at least those with low ≤ g·direction ≤ high."""
+        crystal, s_max = self._potential.crystal, self._rules.s_max
+        if (2.0 * _bounds(crystal, s_max) + 1).prod() <= SMALL_BOX:
+            yield _sphere(crystal, self._potential.energy, s_max)
+            return
+        for indices in self._slab(direction, low, high):
             g = combine(indices, self._basis)
             squared = (g**2).sum(axis=0)
-            least = np.abs(2 * k @ g + squared) - 2 * reach * np.sqrt(squared)
-            keep = (squared <= g_max**2 * (1 + 1e-12)) & self._allowed(indices) & indices.any(axis=0)
-            if not exhaustive:
-                keep[keep] = least[keep] <= 2 * w_max * self._strength(g[:, keep])
-            found.append(indices[:, keep])
-        return self._candidates(np.hstack(found), math.inf if exhaustive else w_max)
+            inside = (squared <= (4 * np.pi * s_max) ** 2 * (1 + 1e-12)) & (squared > 0)
+            yield indices[:, inside], squared[inside], self._strength(g[:, inside])
 
     def _slab(self, direction: Floats, low: float, high: float) -> list[Numbers]:
         """Lattice points in the box of s_max with low ≤ g·direction ≤ high, in pieces."""
-        lengths = np.linalg.norm(self._potential.cell.lattice, axis=1)
-        bounds = np.floor(2 * self._rules.s_max * lengths + 1e-9).astype(np.int64)
+        bounds = _bounds(self._potential.crystal, self._rules.s_max)
         if self._rules.max_index is not None:
             box = self._rules.max_index * np.abs(np.linalg.inv(self._to_hkl)).sum(axis=0)
             bounds = np.minimum(bounds, np.ceil(box).astype(np.int64))

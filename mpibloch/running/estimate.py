@@ -13,6 +13,7 @@ from mpibloch.methods.fast.calibration import FINER
 from mpibloch.running.tiles import Tiling, choose_shape, keeps_cone
 from mpibloch.signals.base import Meter, Settings, Share, Work
 from mpibloch.simulation.calibration import SPOTS, calibrate, likely_settings, mean_spots, stand_in_accuracy
+from mpibloch.simulation.draw_checks import FIRST_PILOT, PILOT_GAP, likely_spread
 from mpibloch.simulation.simulation import Simulation
 
 TIMED_BEAMS = 700  # a job with many more is timed at this size, and scaled
@@ -34,7 +35,9 @@ def estimate(simulation: Simulation, setup_seconds: float) -> Estimate:
     timed, start = _with_fewer_beams(simulation), time.perf_counter()
     settings = _within(CHECK_SECONDS, timed.meter, lambda: calibrate(timed).settings)
     checks, is_guess = time.perf_counter() - start, settings is None
-    settings = settings or likely_settings(timed, LIKELY_LEVEL)
+    settings, has_draws = settings or likely_settings(timed, LIKELY_LEVEL), bool(timed.signal.draws(1))
+    if is_guess and has_draws:
+        settings = replace(settings, spread=likely_spread(timed))
     tiling = Tiling(simulation, choose_shape(simulation, settings))
     blocks = [
         simulation.experiment.points(tiling.points(b)) for b in np.unique(np.arange(6) * tiling.blocks // 6)
@@ -64,10 +67,18 @@ def estimate(simulation: Simulation, setup_seconds: float) -> Estimate:
         - (tilts == 1) * (tiling.blocks - 1) * common
     )
     if is_guess:
-        checks = max(checks, _check_seconds(simulation, settings, pace))
-    if settings.accuracy and settings.level and len(mean_spots(simulation)) == simulation.point_count:
+        checked = (
+            replace(settings, spread=max(FIRST_PILOT, settings.spread - PILOT_GAP)) if has_draws else settings
+        )
+        checks = max(checks, _check_seconds(simulation, checked, pace))
+    if (
+        settings.accuracy
+        and settings.level
+        and len(mean_spots(simulation)) == simulation.point_count
+        and not has_draws
+    ):
         seconds = 0.0  # the last self-check is the job
-    seconds = float(seconds + checks)
+    seconds = float(seconds + checks + is_guess * simulation.signal.starting_seconds())
     ranks = max(1, min(tiling.count / 4, max(seconds / RANK_SECONDS, min(seconds / 5, 4))))
     return Estimate(seconds + setup_seconds, 1 << int(math.log2(ranks)), is_guess or timed is not simulation)
 

@@ -27,8 +27,8 @@ from mpibloch.running.schema import Plan, file_bytes
 from mpibloch.running.store import Store
 from mpibloch.running.tiles import Tiling, choose_shape
 from mpibloch.running.worker import Worker
-from mpibloch.simulation.calibration import Calibration, Mapper, calibrate, calibration_notes
-from mpibloch.simulation.simulation import Simulation
+from mpibloch.simulation.calibration import Calibration, calibrate, calibration_notes
+from mpibloch.simulation.simulation import Mapper, Simulation
 
 WRITERS = ("collective", "rank0")
 

@@ -99,6 +99,12 @@ class Experiment:
             Axis("x", detector.x, detector.unit),
         )
 
+    @property
+    def tilts(self) -> Floats:
+        """[tilt, 2] in Å⁻¹."""
+        tilt = self.beam.tilt
+        return np.reshape(np.meshgrid(tilt.x, tilt.y), (2, -1)).T * self.geometry.scale(tilt.unit)
+
     @cached_property
     def image_axes(self) -> tuple[Axis, ...]:
         """Each point has an image along these axes, which is computed whole."""

@@ -16,6 +16,8 @@ from mpibloch.setup.shapes import Annulus, Shape
 
 NEGLIGIBLE = 1e-5  # of the largest weight
 GRID_POINTS = 160, 1200  # the fewest and the most across a shape, on which its weights are integrated
+LAGRANGE_STEPS = np.arange(-2, 4)
+_LAGRANGE = np.linalg.inv(np.vander(LAGRANGE_STEPS))
 Patch = tuple[Integers, Integers, Numbers]  # the nodes' two indices, and their weights
 
 
@@ -67,6 +69,11 @@ class Stencil:
 def square(spacing: float, turned: bool = False) -> Floats:
     """A lattice's basis. A turned one has no row along x, y or a diagonal."""
     return spacing * (np.array([[0.9342, 0.3568], [-0.3568, 0.9342]]) if turned else np.eye(2))
+
+
+def lagrange(fractions: Floats) -> Floats:
+    """[n, node]: the weights of the nodes at `LAGRANGE_STEPS`, for values between 0 and 1."""
+    return np.asarray(np.vander(fractions, len(LAGRANGE_STEPS)) @ _LAGRANGE)
 
 
 def node_count(shape: Shape | None, k: float, spacing: float) -> float:

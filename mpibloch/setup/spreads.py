@@ -73,9 +73,14 @@ def fringes(spreads: Spreads, precession: float, period: float) -> float:
     return math.prod(1 + extent / period for extent in extents)
 
 
+def grain_count(level: int) -> int:
+    """Without their images."""
+    return FIRST_GRAINS << level - 1
+
+
 def grain_frames(spreads: Spreads, axes: Floats, level: int) -> Floats:
     """[grain, 3, 3] of equal weight: rows x, y, z in the crystal's frame, as `axes` has them for the job."""
-    count = FIRST_GRAINS * 2 ** (level - 1)
+    count = grain_count(level)
     steps = np.arange(count) + 0.5
     first, second, third = steps / count, steps * 0.7548776662 % 1, steps * 0.5698402910 % 1
     if spreads.grains == "random":
@@ -83,13 +88,13 @@ def grain_frames(spreads: Spreads, axes: Floats, level: int) -> Floats:
     else:
         polar, azimuth = spreads.texture * np.sqrt(-2 * np.log(1 - second)), 2 * np.pi * third
         roll = np.pi * first - azimuth
-    frames = _about(2, roll) @ _about(1, polar) @ _about(2, azimuth) @ axes
+    frames = about(2, roll) @ about(1, polar) @ about(2, azimuth) @ axes
     # In a crystal with a centre of symmetry, half turns about x and y make the mirror images.
     half_turns = np.array([[1, 1, 1], [-1, -1, 1], [1, -1, -1], [-1, 1, -1]])
     return np.asarray(frames[:, None] * half_turns[:, :, None]).reshape(-1, 3, 3)
 
 
-def _about(axis: int, angles: Floats) -> Floats:
+def about(axis: int, angles: Floats) -> Floats:
     """[n, 3, 3]: the rows of a frame that is turned about this axis."""
     i, j = (axis + 1) % 3, (axis + 2) % 3
     matrices = np.tile(np.eye(3), (len(angles), 1, 1))

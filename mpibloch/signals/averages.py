@@ -1,10 +1,10 @@
-"""Means of a signal over tilts, thicknesses and grains. `Settings.spread` is the level of their samples."""
+"""Means of a signal over tilts and thicknesses. `Settings.spread` is the level of their samples."""
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -22,8 +22,8 @@ Maker = Callable[[Experiment], Signal]
 # They set only the first level, from which the self-check refines.
 BRIGHT_REFLECTION = 4.4  # Å⁻¹: its rocking fringes are 2π/gt apart
 THICKNESS_FRINGE = 100.0  # Å
+BESIDE_DRAWS = 2  # the level of a regular mean beside one over random draws, in which its errors average out
 NUMBERS = 1 << 22  # of one evaluation inside
-GRAIN_SECONDS = 0.04  # to set a grain up
 
 
 class Average(Wrapper):
@@ -77,7 +77,7 @@ class OverTilts(Average):
 
     def evaluate(self, points: Floats, settings: Settings, share: Share) -> Floats:
         offsets, weights = self._offsets(settings.spread)
-        own, share = _divided(len(weights), share)
+        own, share = divided(len(weights), share)
         total = self.zeros(points, settings)
         for part in np.array_split(own, math.ceil(len(own) / max(1, min(64, NUMBERS // total.size)))):
             values = self.inner.evaluate((offsets[part, None] + points).reshape(-1, 4), settings, share)
@@ -88,7 +88,7 @@ class OverTilts(Average):
 
     def work(self, points: Floats, settings: Settings) -> Work:
         offsets = self._offsets(settings.spread)[0]
-        return _repeated(self.inner.work(points + offsets[0], settings), len(offsets))
+        return repeated(self.inner.work(points + offsets[0], settings), len(offsets))
 
     def _offsets(self, spread: int) -> tuple[Floats, Floats]:
         """As [sample, 4], with mirror images together, since they may share their work."""
@@ -108,7 +108,9 @@ class OverThicknesses(Average):
         super().__init__(experiment, make(experiment))
         self._make, sample = make, experiment.sample
         self._foils = cache(
-            lambda n: spreads.thicknesses(sample.thickness, sample.spreads, n, THICKNESS_FRINGE)
+            lambda n: spreads.thicknesses(
+                sample.thickness, sample.spreads, BESIDE_DRAWS if self.draws(1) else n, THICKNESS_FRINGE
+            )
         )
         self._last: tuple[int, Signal] = 0, self.inner
 
@@ -116,6 +118,8 @@ class OverThicknesses(Average):
         return math.ceil(len(self._foils(spread)[0]) / len(self.experiment.sample.thickness)) if spread else 1
 
     def has_spread(self, spread: int) -> bool:
+        if self.draws(1) and spread > BESIDE_DRAWS:
+            return self.inner.has_spread(spread)
         sample, step = self.experiment.sample, THICKNESS_FRINGE / 1.6**spread
         is_small = (sample.spreads.wedge + 5 * sample.spreads.thickness) / step < limits.AXIS_POINTS / 8
         return is_small and len(self._foils(spread)[0]) <= limits.AXIS_POINTS and super().has_spread(spread)
@@ -158,54 +162,7 @@ class OverThicknesses(Average):
         return np.asarray(weights / weights.sum(axis=2, keepdims=True))
 
 
-class OverGrains(Average):
-    """Each grain goes through the whole foil."""
-
-    keys = "sample.grains"
-
-    def __init__(self, experiment: Experiment, make: Maker) -> None:
-        super().__init__(experiment, make(experiment))
-        self._make = make
-
-    def count(self, spread: int) -> int:
-        return 2 * spreads.FIRST_GRAINS * 2**spread if spread else 1
-
-    def evaluate(self, points: Floats, settings: Settings, share: Share) -> Floats:
-        if not settings.spread:
-            return self._typical.evaluate(points, settings, share)
-        frames = self._frames(settings.spread)
-        own, share = _divided(len(frames), share)
-        total = self.zeros(points, settings)
-        for frame in frames[own]:
-            total += self._grain(frame).evaluate(points, settings, share)
-        return total / len(frames)
-
-    def work(self, points: Floats, settings: Settings) -> Work:
-        work = self._typical.work(points, settings)
-        setting_up = GRAIN_SECONDS / work.field_seconds
-        return _repeated(replace(work, fields=work.fields + setting_up), self.count(settings.spread))
-
-    def can_fold(self) -> bool:
-        return False  # few grains lie on a zone axis
-
-    def kinship(self, points: Floats) -> Floats:
-        return self._typical.kinship(points)
-
-    @cached_property
-    def _typical(self) -> Signal:
-        return self._grain(self._frames(1)[-1])
-
-    def _frames(self, spread: int) -> Floats:
-        return spreads.grain_frames(self.experiment.sample.spreads, self.experiment.geometry.axes, spread)
-
-    def _grain(self, frame: Floats) -> Signal:
-        experiment = self.experiment
-        lattice, g_length = experiment.crystal.structure.lattice, experiment.geometry.g_length
-        uvw, hkl = np.linalg.solve(lattice.T, frame[2]), lattice @ frame[0] * g_length / (2 * np.pi)
-        return self._make(replace(experiment, beam=replace(experiment.beam, direction=uvw, g=hkl)))
-
-
-def _divided(count: int, share: Share) -> tuple[np.ndarray, Share]:
+def divided(count: int, share: Share) -> tuple[np.ndarray, Share]:
     """This share's samples, and its share of each. More shares than samples divide the work inside."""
     if share.count <= count:
         return share.of(np.arange(count)), Share()
@@ -213,7 +170,7 @@ def _divided(count: int, share: Share) -> tuple[np.ndarray, Share]:
     return np.array([own]), Share(share.index // count, len(range(own, share.count, count)))
 
 
-def _repeated(work: Work, count: int) -> Work:
+def repeated(work: Work, count: int) -> Work:
     return replace(
         work,
         common_fields=0,

@@ -110,12 +110,20 @@ class Signal(ABC):
         """Whether there is such a level of `Settings.spread`, within the limits of size."""
         return False
 
+    def draws(self, spread: int) -> int:
+        """Into how many shares that level divides as independent random draws; zero if it is regular."""
+        return 0
+
     @abstractmethod
     def work(self, points: Floats, settings: Settings) -> Work: ...
 
     @abstractmethod
     def working_bytes(self) -> int:
         """What a rank needs at most, beside the program."""
+
+    def starting_seconds(self) -> float:
+        """Roughly, of what a rank does once, and `work` leaves out."""
+        return 0.0
 
     def can_fold(self) -> bool:
         """Whether `Settings.folded` would save time."""

@@ -74,7 +74,7 @@ class Elastic(Signal):
 
     def evaluate(self, points: Floats, settings: Settings, share: Share) -> Floats:
         probe = self._probe if settings.level else None
-        computed, places = distinct(canonical(self._rotations, points)[0])
+        computed, places = distinct(canonical(self.rotations, points)[0])
         foils, pixels = len(self.stack.series), probe.x.size * probe.y.size if probe else 1
         values = np.zeros((2, foils, len(computed), pixels))
         starts = np.flatnonzero(np.append(True, np.diff(computed[:, :2], axis=0).any(axis=1)))
@@ -87,7 +87,7 @@ class Elastic(Signal):
                 continue
             terms = self._over_cone if self._is_wide else self._over_detector
             for rows, frequencies, found in terms(tilt, positions, settings, share):
-                own[:, rows] += self._image(found, frequencies, pixels).swapaxes(0, 1)
+                own[:, rows] += self.image(found, frequencies, pixels).swapaxes(0, 1)
         return values[:, :, places].reshape(2 * foils, len(points), pixels)
 
     def sampling(self, level: int, tolerance: float | None) -> Settings | None:
@@ -214,7 +214,7 @@ class Elastic(Signal):
                         terms[row, :, term] = (through[np.ix_(lit, first)].ravel() @ flat).view(complex)
             yield np.arange(len(positions)), np.array([g for g, *_ in products]), terms
 
-    def _image(self, terms: Complexes, frequencies: Floats, pixels: int) -> Floats:
+    def image(self, terms: Complexes, frequencies: Floats, pixels: int) -> Floats:
         """Re Σ terms[..., G] exp(iG·R), as [..., pixel]."""
         if self._probe is None or not frequencies.any():
             return np.asarray(terms.real)
@@ -310,7 +310,7 @@ class Elastic(Signal):
         return self._new_waves(SCOUT_ACCURACY)
 
     @cached_property
-    def _rotations(self) -> Floats:
+    def rotations(self) -> Floats:
         """Those that the pattern has. They would also move a probe's image."""
         rotations = [operations[0].rotation for operations in self.stack.operations]
         kept = [r for r in rotations if not self._shape or self._shape.keeps(r[:2, :2])]

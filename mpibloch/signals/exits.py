@@ -5,18 +5,18 @@ left varies half as fast with the direction, so a coarse lattice of solved direc
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.symmetry import DECIMALS, distinct
 from mpibloch.setup.experiment import Experiment
+from mpibloch.setup.quadrature import LAGRANGE_STEPS, lagrange
 from mpibloch.signals.cache import Cache
 from mpibloch.signals.waves import Waves
 
 RESOLUTION = 1e-5  # Å⁻¹, to which two waves have one direction
-ORDER = 6  # nodes along each axis of the interpolation
+ORDER = len(LAGRANGE_STEPS)  # nodes along each axis of the interpolation
 RIM, LAYERED_RIM = 360, 12  # directions on the cone's rim at which the discs are looked for
 ROW_BYTES = 192 << 20
 
@@ -118,21 +118,10 @@ class Amplitudes:
         corners, corner_of = np.unique((cells - low) @ [width, 1], return_inverse=True)
         block = np.add.outer(width * np.arange(ORDER), np.arange(ORDER)).ravel()
         flat, places = np.unique(corners[:, None] + block, return_inverse=True)
-        nodes = (np.column_stack(np.divmod(flat, width)) + low + self._offsets[0]) * self._spacing
-        along_x, along_y = (self._lagrange(part) for part in (steps - cells).T)
+        nodes = (np.column_stack(np.divmod(flat, width)) + low + LAGRANGE_STEPS[0]) * self._spacing
+        along_x, along_y = (lagrange(part) for part in (steps - cells).T)
         weights = (along_x[:, :, None] * along_y[:, None]).reshape(len(cells), -1)
         return nodes, places.reshape(len(corners), -1)[corner_of], weights
-
-    @cached_property
-    def _offsets(self) -> Integers:
-        return np.arange(ORDER) - (ORDER // 2 - 1)
-
-    @cached_property
-    def _coefficients(self) -> Floats:
-        return np.asarray(np.linalg.inv(np.vander(self._offsets)))
-
-    def _lagrange(self, fractions: Floats) -> Floats:
-        return np.asarray(np.vander(fractions, ORDER) @ self._coefficients)
 
     def _table(self, nodes: Floats, discs: Integers) -> Complexes:
         table = np.empty((len(nodes), len(discs), self._foils), complex)

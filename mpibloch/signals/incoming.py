@@ -19,6 +19,11 @@ from mpibloch.signals.waves import Waves
 MAX_AMPLITUDES = 1 << 22  # held at once
 
 
+def current_shares(field: Field, incident: Floats, normal: Floats) -> Floats:
+    """p_g/p₀: the current of each beam at unit amplitude, where that of the wave vector `incident` is one."""
+    return np.asarray(normal @ (field.k[:, None] + field.reflections) / (normal @ incident))
+
+
 @dataclass(frozen=True, eq=False)
 class Kin:
     """Fields that interfere in a probe. Their directions differ by reflections, so they share beams."""
@@ -87,13 +92,14 @@ class Incoming:
     meter: Meter
     share: Share
 
-    def cone_means(self, cone: Stencil, value: Callable[[Field, float], Floats], shape: tuple) -> Floats:
-        """[position, *shape]. `value` takes a field, and p₀ of the direction that it comes from."""
+    def cone_means(self, cone: Stencil, value: Callable[[Field, Floats], Floats], shape: tuple) -> Floats:
+        """[position, *shape]. `value` takes a field, and the refracted k of the direction that it comes
+        from."""
         weights, solver = cone.dense(), self.waves.solvers[self.slab]
         means = np.zeros((len(weights), *shape))
         for node in self.share.of(kin_together(cone.nodes, self.waves.rotations)):
             x, y = cone.nodes[node].tolist()
-            incident = float(solver.medium.geometry.normal @ solver.chooser.inside(x, y))
+            incident = solver.chooser.inside(x, y)
             users = np.flatnonzero(weights[:, node])
             for field in self.waves.inside(self.slab, self.foil, x, y):
                 with self.meter.step("pair"):

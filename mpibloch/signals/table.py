@@ -6,7 +6,7 @@ from mpibloch.methods.base import Choice
 from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.spreads import Spreads
 from mpibloch.signals.base import Meter, Signal
-from mpibloch.signals.thermal.table import rechannelled, refuse_obstacles
+from mpibloch.signals.thermal.obstacles import refuse_obstacles
 
 
 def signal_of(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
@@ -16,7 +16,8 @@ def signal_of(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
     beam, spreads = experiment.beam, experiment.sample.spreads
     if spreads == Spreads() and not beam.precession:
         return _of_one_foil(experiment, choice, meter)
-    from mpibloch.signals.averages import OverGrains, OverThicknesses, OverTilts
+    from mpibloch.signals.averages import OverThicknesses, OverTilts
+    from mpibloch.signals.grains import OverGrains
 
     kind: type[OverGrains | OverThicknesses | OverTilts]
     if spreads.thickness or spreads.wedge:
@@ -37,27 +38,38 @@ def signal_of(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
 
 
 def _of_one_foil(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
-    signal = _counted(experiment, choice, meter)
-    # X-rays count the electrons that a wave has lost already.
-    if experiment.detector.kind == "edx" or not any(layer.amorphous for layer in experiment.layers):
-        return signal
-    from mpibloch.signals.halo import WithHalo
-
-    return WithHalo(experiment, signal)
-
-
-def _counted(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
     # Each is imported only if it is wanted, since a small job is mostly start-up.
-    if experiment.model.thermal == "rechannelled":
-        return rechannelled(experiment, choice, meter)
-    if experiment.detector.kind == "edx":
+    is_followed = experiment.model.thermal == "rechannelled"
+    if experiment.detector.kind == "edx":  # X-rays count the electrons that a wave has lost already
+        if is_followed:
+            from mpibloch.signals.thermal.x_rays import RechannelledXRays
+
+            return RechannelledXRays(experiment, choice, meter)
         from mpibloch.signals.x_rays import XRays
 
         return XRays(experiment, choice, meter)
     if experiment.detector.kind == "elastic":
         from mpibloch.signals.elastic import Elastic
 
-        return Elastic(experiment, choice, meter)
+        signal = _with_halo(pattern := Elastic(experiment, choice, meter))
+        if is_followed:
+            from mpibloch.signals.thermal.patterns import WithDiffuse
+
+            return WithDiffuse(signal, pattern)
+        return signal
     from mpibloch.signals.core_loss import CoreLoss
 
-    return CoreLoss(experiment, choice, meter)
+    signal = _with_halo(loss := CoreLoss(experiment, choice, meter))
+    if is_followed:
+        from mpibloch.signals.thermal.background import WithBackground
+
+        return WithBackground(signal, loss)
+    return signal
+
+
+def _with_halo(signal: Signal) -> Signal:
+    if not any(layer.amorphous for layer in signal.experiment.layers):
+        return signal
+    from mpibloch.signals.halo import WithHalo
+
+    return WithHalo(signal.experiment, signal)

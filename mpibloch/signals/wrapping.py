@@ -21,11 +21,17 @@ class Wrapper(Signal):
     def has_spread(self, spread: int) -> bool:
         return self.inner.has_spread(spread)
 
+    def draws(self, spread: int) -> int:
+        return self.inner.draws(spread)
+
     def can_fold(self) -> bool:
         return self.inner.can_fold()
 
     def work(self, points: Floats, settings: Settings) -> Work:
         return self.inner.work(points, settings)
+
+    def starting_seconds(self) -> float:
+        return self.inner.starting_seconds()
 
     def working_bytes(self) -> int:
         return self.inner.working_bytes() + (100 << 20)

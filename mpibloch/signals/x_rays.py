@@ -25,9 +25,9 @@ from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.quadrature import Stencil, square
 from mpibloch.signals.base import Meter, Settings, Share, Work
 from mpibloch.signals.cache import Cache
-from mpibloch.signals.incoming import Incoming, Kin
+from mpibloch.signals.incoming import Incoming, Kin, current_shares
 from mpibloch.signals.ionisers import Ioniser, excess_matrices
-from mpibloch.signals.ionising import Ionising, Part
+from mpibloch.signals.ionising import Ionising, Part, Sites
 from mpibloch.signals.layout import Layout
 from mpibloch.signals.sampling import Discs
 from mpibloch.signals.waves import Waves
@@ -40,15 +40,18 @@ FAINT_OWN_WAVE = 3e-3  # times the accuracy: the power of a beam's own wave that
 
 @dataclass(frozen=True, eq=False)
 class Count:
-    """What is counted in one slab of some alike foils. The results are [foil, ioniser]."""
+    """What the waves in one slab of some alike foils ionise. The results are [foil, ioniser]."""
 
-    ionisers: list[Ioniser]
+    slab: int
+    foils: slice
+    ionisers: list[Ioniser]  # of this slab
+    columns: int  # of the results: those, and then any of later slabs
     thickness: Floats
     settings: Settings
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.thickness), len(self.ionisers)
+        return len(self.thickness), self.columns
 
     def matrices(self, reflections: Floats, wavevectors: Floats, flux: Floats) -> Iterator[Complexes]:
         single = self.settings.accuracy > SINGLE_PRECISION
@@ -76,21 +79,29 @@ class XRays(Ionising):
         )
         return waves
 
+    def reached(self, slab: int) -> list[Sites]:
+        """Those whose yield depends on the waves in this slab, in the order of their slabs."""
+        return [sites for sites in self.sites if sites.slab == slab]
+
     def parts(self, points: Floats, settings: Settings, share: Share) -> Iterator[Part]:
-        for slab in sorted({sites.slab for sites in self.sites}):
-            own = [sites for sites in self.sites if sites.slab == slab]
-            ionisers = [ioniser for sites in own for ioniser in self.ionisers[sites]]
-            ends = np.cumsum([len(self.ionisers[sites]) for sites in own])
+        for slab in filter(self.reached, range(len(self.stack.slabs))):
+            reached = self.reached(slab)
+            ionisers = [
+                ioniser for sites in reached if sites.slab == slab for ioniser in self.ionisers[sites]
+            ]
+            ends = np.cumsum([len(self.ionisers[sites]) for sites in reached])
             for foils in self.stack.alike_foils(slab, outgoing=False):
                 start = self.stack.depths[slab, foils.start]
                 incoming = Incoming(
                     self.waves(settings.accuracy), slab, foils.start, start, self.meter, share
                 )
-                count = Count(ionisers, self.stack.thicknesses[slab, foils], settings)
+                count = Count(
+                    slab, foils, ionisers, int(ends[-1]), self.stack.thicknesses[slab, foils], settings
+                )
                 for places, frequencies, y_pgts in self._terms(incoming, count, points[:, :2]):
                     if share.index == 0:
-                        y_pgts[:, 0] += [ioniser.plain for ioniser in ionisers]
-                    for sites, values in zip(own, np.split(y_pgts, ends[:-1], axis=3), strict=True):
+                        y_pgts[:, 0, :, : len(ionisers)] += [ioniser.plain for ioniser in ionisers]
+                    for sites, values in zip(reached, np.split(y_pgts, ends[:-1], axis=3), strict=True):
                         not_magnetic = np.multiply.outer([1.0, 0.0], np.ones((values.shape[3], 1, 1)))
                         yield Part(places, sites, foils, frequencies, values[..., None, None], not_magnetic)
 
@@ -113,17 +124,17 @@ class XRays(Ionising):
     def working_bytes(self) -> int:
         return 250 * self.size(1).beams ** 2 + FIELD_BYTES
 
-    def plane_wave(self, count: Count, field: Field, incident: float) -> Floats:
-        """Y − μ(0), in closed form. `incident` is p₀."""
-        flux = self.experiment.geometry.normal @ (field.k[:, None] + field.reflections) / incident
+    def plane_wave(self, count: Count, field: Field, incident: Floats) -> Floats:
+        """Y − μ(0), in closed form."""
+        flux = current_shares(field, incident, self.experiment.geometry.normal)
         means = _WaveMeans(field, count.thickness, FAINT_OWN_WAVE * count.settings.accuracy)
         return np.transpose([means(x) for x in count.matrices(field.reflections, field.wavevectors, flux)])
 
-    def interference(self, count: Count, kin: Kin, pairs: Integers) -> Complexes:
+    def interference(self, count: Count, tilt: Floats, kin: Kin, pairs: Integers) -> Complexes:
         """(1/t) ∫ ψ X ψ′* dz for pairs of members, from their amplitudes at some depths."""
         matrices = list(count.matrices(kin.reflections, kin.bundle.wavevectors, kin.flux))
         members = len(kin.fields)
-        products = np.zeros((*count.shape, members, members), complex)
+        products = np.zeros((len(count.thickness), len(matrices), members, members), complex)
         for foil, thickness in enumerate(count.thickness):
             depths, weights = _depths(kin, thickness, count.settings)
             for piece in kin.pieces(len(depths)):
@@ -151,7 +162,7 @@ class XRays(Ionising):
         net = self.net(incoming.slab, 2 * self.k * self.experiment.beam.convergence)
         for point, tilt in enumerate(tilts):
             illumination = self.illumination(incoming.slab, tilt, net, settings)
-            terms = incoming.image_terms(illumination, partial(self.interference, count), count.shape)
+            terms = incoming.image_terms(illumination, partial(self.interference, count, tilt), count.shape)
             yield np.array([point]), illumination.frequencies, terms[None]
 
 

@@ -12,12 +12,10 @@ from mpibloch.arrays import Floats
 from mpibloch.methods.fast.calibration import FINER, choose_accuracy, excess, first_accuracy
 from mpibloch.methods.table import METHODS, has_tolerance
 from mpibloch.signals.base import Settings, Share, Signal
+from mpibloch.simulation.draw_checks import settle_draws
 from mpibloch.simulation.pattern_checks import settle_pattern
-from mpibloch.simulation.simulation import Simulation
+from mpibloch.simulation.simulation import Mapper, Simulation
 from mpibloch.simulation.spot_checks import errors_of, spot_directions, spot_indices
-
-# Calls a function on every item, perhaps shared among ranks, and returns all results in order.
-Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
 SPOTS, SPOT_SIDES = 40, 4
 # Below this tolerance, so many spots are also held against `exact`: finer thresholds share the errors of
@@ -59,8 +57,20 @@ def calibrate(simulation: Simulation, mapper: Mapper = serial) -> Calibration:
     elif METHODS[choice.name].truncates and simulation.experiment.detector.kind == "eels":
         errors = _truncation_errors(simulation, mapper)
     if settings.level:
-        settings, errors["quadrature"] = _refine_means(simulation, settings, mapper)
+        settings, changes = _refine_means(simulation, settings, mapper)
+        errors |= {"quadrature": max(changes)} if changes else {}
+    if simulation.signal.draws(1):
+        tried = replace(settings, accuracy=settings.accuracy or stand_in_accuracy(simulation))
+        spread, errors["standard"] = settle_draws(
+            simulation, mean_spots(simulation), tried, _draw_error, mapper
+        )
+        settings = replace(settings, spread=spread)
     return Calibration(settings, errors)
+
+
+def _draw_error(values: Floats, reference: Floats) -> float:
+    errors = errors_of(values.reshape(2, -1), reference.reshape(2, -1))
+    return max(errors["rms"], errors["largest"] / 2, 5 * errors["magnetic_rms"])
 
 
 def first_settings(simulation: Simulation) -> Settings:
@@ -158,8 +168,8 @@ def stand_in_accuracy(simulation: Simulation) -> float:
     return first_accuracy(SURROGATE_TOLERANCE) if simulation.beam_count > FEW_BEAMS or has_many_pairs else 0.0
 
 
-def _refine_means(simulation: Simulation, chosen: Settings, mapper: Mapper) -> tuple[Settings, float]:
-    """Doubles the work until the spot checks stop changing.
+def _refine_means(simulation: Simulation, chosen: Settings, mapper: Mapper) -> tuple[Settings, list[float]]:
+    """Doubles the work until the spot checks stop changing, and gives the last change of each ladder.
 
     For a method without a tolerance the integrand is that of `fast`: it has the same peaks and lines, and
     costs least.
@@ -184,8 +194,9 @@ def _refine_means(simulation: Simulation, chosen: Settings, mapper: Mapper) -> t
 
     settings = simulation.signal.sampling(1, tolerance)
     assert settings is not None
-    values, changes = evaluate(settings), []
-    for step in _ladders(simulation.signal, tolerance):
+    ladders, changes = _ladders(simulation.signal, tolerance), []
+    values = evaluate(settings) if ladders else np.zeros(0)
+    for step in ladders:
         change, agreements = math.inf, 0
         while (finer := step(settings)) is not None:
             refined = evaluate(finer)
@@ -196,7 +207,7 @@ def _refine_means(simulation: Simulation, chosen: Settings, mapper: Mapper) -> t
             if agreements > bool(is_weak and not finer.families):
                 break
         changes.append(change)
-    return replace(settings, accuracy=accuracy, folded=chosen.folded), max(changes)
+    return replace(settings, accuracy=accuracy, folded=chosen.folded), changes
 
 
 def _ladders(signal: Signal, tolerance: float | None) -> list[Callable[[Settings], Settings | None]]:
@@ -213,7 +224,8 @@ def _ladders(signal: Signal, tolerance: float | None) -> list[Callable[[Settings
     if not signal.has_spread(1):
         return [finer]
     second = signal.sampling(2, tolerance)
-    return [wider] if second and second.level == 1 else [wider, finer]
+    has_directions = not second or second.level > 1
+    return [wider] * (not signal.draws(1)) + [finer] * has_directions
 
 
 def _change(
@@ -239,6 +251,13 @@ def calibration_notes(simulation: Simulation, calibration: Calibration) -> list[
             f"Means over directions, at level {calibration.settings.level}: doubling the work last "
             f"changed the "
             f"spot checks by {errors['quadrature']:.2%}{limit}."
+        )
+    if "standard" in errors:
+        limit = ", and more would pass the limit" if errors["standard"] > choice.tolerance else ""
+        grains = simulation.signal.draws(calibration.settings.spread)
+        notes.append(
+            f"Mean over {grains:,} random orientations and their images: its standard error is about "
+            f"{errors['standard']:.1%}{limit}."
         )
     if "rms" in errors and not has_tolerance(choice):
         advice = '; method.name = "fast" is more accurate' if errors["rms"] > 0.01 else ""

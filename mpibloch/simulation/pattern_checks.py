@@ -2,10 +2,8 @@
 thickness, the rms intensity of the spot checks, or a point's own intensity where that is larger."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +12,8 @@ from mpibloch.methods.fast.calibration import choose_accuracy, excess
 from mpibloch.methods.fast.thresholds import COARSEST
 from mpibloch.methods.table import has_tolerance
 from mpibloch.signals.base import Settings, Share
-from mpibloch.simulation.simulation import Simulation
+from mpibloch.simulation.draw_checks import settle_draws
+from mpibloch.simulation.simulation import Mapper, Simulation
 from mpibloch.simulation.spot_checks import spot_indices
 
 SPOTS, FEWEST_SPOTS, APERTURE_SPOTS, CANDIDATES = 40, 12, 6, 600
@@ -25,9 +24,7 @@ WHOLE_STEP = 0.003  # stands for the tolerance of a method that has none
 
 
 def settle_pattern(
-    simulation: Simulation,
-    first: Settings,
-    mapper: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]],
+    simulation: Simulation, first: Settings, mapper: Mapper
 ) -> tuple[Settings, dict[str, float]]:
     points, errors = pattern_spots(simulation, _spot_count(simulation, first)), dict[str, float]()
     tolerance = simulation.choice.tolerance if has_tolerance(simulation.choice) else None
@@ -75,6 +72,11 @@ def settle_pattern(
             break
     if not settings.cone_spacing and not settings.samples:
         errors.pop("quadrature", None)
+    if simulation.signal.draws(1):
+        spread, errors["standard"] = settle_draws(
+            simulation, points, settings, lambda a, b: pattern_errors(a[:rows], b[:rows])["rms"], mapper
+        )
+        return replace(settings, spread=spread), errors
     change = {"rms": 0.0}
     while simulation.signal.has_spread(settings.spread + 1):
         coarse, settings = settings, replace(settings, spread=settings.spread + 1)

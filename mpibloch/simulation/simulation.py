@@ -1,7 +1,9 @@
 """`Simulation`: every number of a run, a check or a study comes from its `evaluate`."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,9 @@ from mpibloch.methods.base import Choice
 from mpibloch.setup.experiment import Experiment
 from mpibloch.signals.base import Meter, Settings, Share
 from mpibloch.signals.table import signal_of
+
+# Calls a function on every item, perhaps shared among ranks, and returns all results in order.
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
 PROGRAM_BYTES = 130 << 20  # Python, the libraries, and tiles that wait to be written
 SHARE_SECONDS = 0.05  # enough to hide the handling of a share

@@ -9,7 +9,7 @@ from mpibloch.arrays import Floats
 from mpibloch.job.model import Job
 from mpibloch.setup.illumination import Plane
 from mpibloch.signals.base import Settings
-from mpibloch.simulation.calibration import Mapper
+from mpibloch.simulation.simulation import Mapper
 
 POINTS = 1024  # in one evaluation
 ONE_TILT = 0.3  # mrad; `fast` may treat tilts this close as it treats a map, all by the same rules

@@ -92,7 +92,7 @@ def test_bands_are_bright_and_keep_the_power_of_their_ring(monkeypatch):
     simulation = read_job(changed(job, sample={"thickness_nm": 5})).simulation()
     places = 11.3 * np.column_stack([np.cos(turns), np.sin(turns)])
     ring = simulation.evaluate(np.hstack([0 * places, places]), Settings(1e-4))[0, :, 0]
-    k, width = simulation.signal.k, 0.001
+    k, width = simulation.experiment.geometry.wavenumber, 0.001
     annulus = {"aperture_mrad": [1e3 * (11.3 + side * width) / k for side in (-1, 1)]}
     power = intensity(changed(job, detector=annulus, sample={"thickness_nm": 5})).item()
     assert ring.mean() / (np.pi * (1e-5 * k) ** 2) == pytest.approx(

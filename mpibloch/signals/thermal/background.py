@@ -10,206 +10,185 @@ It is averaged round the beam, so it has no bands and no magnetic part, and its 
 """
 
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
 
-from mpibloch.arrays import Complexes, Floats
+from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.symmetry import canonical, distinct
 from mpibloch.constants import wavenumber
-from mpibloch.inelastic.channels import unpack
-from mpibloch.inelastic.transitions import SiteGroup, Transition
-from mpibloch.methods.base import Choice
-from mpibloch.setup.experiment import Experiment
-from mpibloch.setup.spirals import GOLDEN
-from mpibloch.signals.base import Meter, Settings, Share, Work
+from mpibloch.signals.base import Settings, Share, Signal, Work
 from mpibloch.signals.cache import Cache
 from mpibloch.signals.core_loss import CoreLoss
 from mpibloch.signals.ionising import Sites
 from mpibloch.signals.thermal import rings
-from mpibloch.signals.thermal.fates import SEED, WAVE_SECONDS
-from mpibloch.signals.thermal.supercell import APERTURE, Points, Supercell
+from mpibloch.signals.thermal.events import MIXTURES, Events
+from mpibloch.signals.thermal.following import SEED, WAVE_SECONDS
+from mpibloch.signals.thermal.layers import Passage, runs
+from mpibloch.signals.thermal.supercell import Supercell
+from mpibloch.signals.wrapping import Wrapper
 
-TRIALS, CONE_TRIALS = 4, 12  # arrangements of the phonons; each takes one direction of a cone
-MIXTURES = 24  # of an edge's channels with random phases, one of which serves a slice
-EVENT_BAND = 0.8 * APERTURE  # of H. Events at larger q have the same share of background.
+# Arrangements of the phonons. The noise of one is 2 to 6% of the signal, and each takes one direction of a
+# cone.
+TRIALS, ROCKING_TRIALS, MANY_TILTS = 12, 4, 50
 
 
 @dataclass(frozen=True, eq=False)
-class Events:
-    """One edge's ionisations in the supercell."""
+class Foils:
+    """Some foils of one run, which one pass through the slices serves. Depths count slices from its start."""
 
-    positions: Floats
-    shares: Floats
-    variance: float  # of an atom's displacement along one axis
-    damping: Floats
-    mixtures: Complexes  # the Fourier transform of one atom's H as [mixture, grid]
-    cross_section: float  # that it holds
-    radii: Floats  # past the band,
-    beyond: Floats  # and the cross-section per Å⁻² there
+    run: range
+    foils: slice
+    sites: list[Sites]
+    spans: Floats  # [sites, start or end]
+    ends: Floats  # [foil]
 
-    @classmethod
-    def of(
-        cls, cell: Supercell, sites: Sites, groups: Sequence[SiteGroup], lines: Sequence[Transition]
-    ) -> "Events":
-        random, inside = np.random.default_rng(SEED), cell.q < EVENT_BAND
-        shares = np.array([group.share for group in groups])
-        mixtures = np.zeros((MIXTURES, *cell.shape), np.complex64)
-        # Each mixture is taken a part of a step off the grid, so that together they resolve the forward peak.
-        steps = np.array([(np.arange(MIXTURES) + 0.5) / MIXTURES, np.arange(MIXTURES) * GOLDEN % 1]) - 0.5
-        for mixture, offset in zip(mixtures, (2 * np.pi * np.linalg.inv(cell.sides) @ steps).T, strict=True):
-            for planes in _channels(cell, lines, shares, cell.q_xn[:, inside] + offset[:, None]):
-                angles = 2 * np.pi * random.random(len(planes))
-                mixture[inside] += np.cos(angles) @ planes + 1j * (np.sin(angles) @ planes)
-        radii = np.geomspace(EVENT_BAND, max(0.9 * cell.k, 2 * EVENT_BAND), 60)
-        circles = np.outer(radii, np.exp(2j * np.pi * np.arange(5) / 5)).view(float).reshape(-1, 2).T
-        beyond = sum((planes**2).sum(axis=0) for planes in _channels(cell, lines, shares, circles))
-        tensors = [site.displacement for group in groups for site in group.sites]
-        b_iso = float(np.mean([0.0 if b is None else np.trace(b) / 3 for b in tensors]))
-        return cls(
-            sites.atoms.positions,
-            sites.atoms.shares.sum(axis=0),
-            b_iso / (8 * np.pi**2),
-            cell.damping(b_iso / (4 * np.pi) ** 2 * np.eye(3)),
-            mixtures,
-            float((np.abs(mixtures) ** 2).sum(dtype=float) / MIXTURES / cell.area),
-            radii,
-            np.reshape(beyond, (-1, 5)).mean(axis=1) / (2 * np.pi) ** 2,
+
+class WithBackground(Wrapper):
+    def __init__(self, inner: Signal, loss: CoreLoss) -> None:
+        """`inner` is the signal, with the halo of any amorphous layers."""
+        super().__init__(experiment := inner.experiment, inner)
+        self._loss, self._stack, self._passage = loss, experiment.stack, Passage(experiment)
+        self._cells = {
+            run: Supercell(self._stack.slabs[run.start].medium, experiment.beam.energy)
+            for run in runs(self._stack)
+        }
+        is_rocking = len(experiment.tilts) > MANY_TILTS and not experiment.beam.cone
+        self._offsets = rings.cone_directions(
+            experiment.beam, loss.k, ROCKING_TRIALS if is_rocking else TRIALS
         )
-
-    def potentials(
-        self, cell: Supercell, points: Points, mixture: int, random: np.random.Generator
-    ) -> Complexes:
-        """H of a slice for χ, ⟨χ⟩ and χ₀."""
-        weights = np.sqrt(self.shares[points.atoms]) * np.exp(2j * np.pi * random.random(len(points.atoms)))
-        moved = cell.moved(points.places, self.variance**0.5 * random.standard_normal(points.places.shape))
-        at_rest = cell.structure(points.places, weights)
-        structures = np.array([cell.structure(moved, weights), self.damping * at_rest, at_rest])
-        return cell.synthesis(structures * self.mixtures[mixture % MIXTURES])
-
-    def profile(self, radii: Floats) -> Floats:
-        """Per Å⁻²: of each ring, of the tail, and of the events past the band for a unit of those within."""
-        beyond = np.interp(radii, self.radii, self.beyond, left=0, right=0) / self.cross_section
-        return np.column_stack([rings.densities(radii), beyond])
-
-
-def _channels(cell: Supercell, lines: Sequence[Transition], shares: Floats, q_xn: Floats) -> Iterator[Floats]:
-    """For each line [plane, n]: transforms of H whose squares add up to (2π)² dσ/d²q, without magnetism."""
-    squares = (q_xn**2).sum(axis=0)
-    for line in lines:
-        k = wavenumber(cell.energy - line.loss)
-        q = np.vstack([q_xn, np.sqrt(np.maximum(k * k - squares, 0)) - cell.k])
-        plain = unpack(np.tensordot(shares, line.weights[0] - line.weights[1], 1)).real
-        values, vectors = np.linalg.eigh(plain)
-        planes = (vectors * np.sqrt(values.clip(0))).T @ line.form_factor.amplitudes(q, np.array([0, 0, 1.0]))
-        yield planes.reshape(-1, len(squares)) * (
-            2 * np.pi * math.sqrt(line.prefactor) / k * (squares < k * k)
-        )
-
-
-class RechannelledLoss(CoreLoss):
-    def __init__(self, experiment: Experiment, choice: Choice, meter: Meter) -> None:
-        super().__init__(experiment, choice, meter)
-        self._cell = Supercell(self.stack.slabs[0].medium, experiment.beam.energy)
-        self._known_powers, self._trials = Cache(32 << 20), CONE_TRIALS if self._cone else TRIALS
+        self._known_powers = Cache(32 << 20)
 
     def evaluate(self, points: Floats, settings: Settings, share: Share) -> Floats:
-        values = super().evaluate(points, settings, share)
-        shape = self.experiment.detector.shape
-        if share.index or (not settings.level and (self._cone or shape)):  # the self-check of single fields
-            return values
+        values, experiment = self.inner.evaluate(points, settings, share), self.experiment
+        shape = experiment.detector.shape
+        if share.index or (not settings.level and (experiment.beam.cone or shape)):
+            return values  # bare points, at which only the method is checked
         views = self.layout.split(values)
-        tilts, tilt_of = distinct(canonical(self.rotations, points[:, :2])[0])
+        tilts, tilt_of = distinct(canonical(self._loss.rotations, points[:, :2])[0])
         for number, tilt in enumerate(tilts):
             own = np.flatnonzero(tilt_of == number)
-            powers_etr = self._known_powers.get(tilt.tobytes(), partial(self._powers, tilt))
-            for edge, (events, powers_tr) in enumerate(zip(self._events, powers_etr, strict=True)):
-                k = wavenumber(self.experiment.beam.energy - self.experiment.edges[edge].energy)
-                added = (
-                    powers_tr @ rings.collected(events.profile, shape, k, points[own, 2:] - points[own, :2]).T
-                )
-                views["intensity"][edge, ..., 0][:, own] += added
-                if (name := f"edges/{edge}/site_intensity") in views:
-                    shares = [group.share for group in self.groups[edge]]
-                    views[name][..., 0][:, :, own] += np.multiply.outer(shares, added)
+            powers = self._known_powers.get(tilt.tobytes(), partial(self._powers, tilt))
+            for (sites, events), powers_tr in zip(self._events.items(), powers, strict=True):
+                k = wavenumber(experiment.beam.energy - experiment.edges[sites.edge].energy)
+                collected = rings.collected(events.profile, shape, k, points[own, 2:] - points[own, :2])
+                added = sites.shares[:, None] * powers_tr @ collected.T
+                views["intensity"][sites.edge, ..., 0][:, own] += added
+                if (name := f"edges/{sites.edge}/site_intensity") in views:
+                    shares = [group.share for group in self._loss.groups[sites.edge][sites.groups]]
+                    views[name][sites.groups, ..., 0][:, :, own] += np.multiply.outer(shares, added)
         return values
 
     def work(self, points: Floats, settings: Settings) -> Work:
         """A tilt's background counts as so many fields."""
-        work, cell = super().work(points, settings), self._cell
-        waves = self._trials * (6 + 5 * len(self.groups)) * self.stack.series.max() / cell.spacing
-        tilts = len(distinct(canonical(self.rotations, points[:, :2])[0])[0])
-        fields = tilts * waves * math.prod(cell.shape) * WAVE_SECONDS / work.field_seconds
+        work, tilts = (
+            self.inner.work(points, settings),
+            distinct(canonical(self._loss.rotations, points[:, :2])[0])[0],
+        )
+        waves = sum(
+            (6 + 5 * len(one.sites)) * one.ends.max() * math.prod(self._cells[one.run].shape)
+            for one in self._passes(np.zeros(2))
+        )
+        fields = len(tilts) * len(self._offsets) * waves * WAVE_SECONDS / work.field_seconds
         return replace(work, common_fields=work.common_fields + fields)
 
     def working_bytes(self) -> int:
-        return super().working_bytes() + 8 * (MIXTURES + 12) * (len(self.groups) + 2) * math.prod(
-            self._cell.shape
-        )
+        points = max(math.prod(cell.shape) for cell in self._cells.values())
+        return super().working_bytes() + 8 * (MIXTURES + 12) * (len(self._loss.sites) + 2) * points
 
     @cached_property
-    def _events(self) -> list[Events]:
-        return [Events.of(self._cell, s, self.groups[s.edge], self.transitions[s.edge]) for s in self.sites]
+    def _events(self) -> dict[Sites, Events]:
+        groups, lines = self._loss.groups, self._loss.transitions
+        return {
+            s: Events.of(self._cell_of(s), s, groups[s.edge][s.groups], lines[s.edge])
+            for s in self._loss.sites
+        }
 
-    def _powers(self, tilt: Floats) -> Floats:
-        """[edge, foil, column of `Events.profile`], in Å² per atom."""
-        cell, beam = self._cell, self.experiment.beam
-        paths = self.stack.series / cell.cosine(tilt)
-        ends = np.floor(paths / cell.spacing).astype(int)
-        looks = np.unique([ends, ends + 1])
-        squares = beam.inner**2 + (np.arange(self._trials) + 0.5) / self._trials * (
-            beam.convergence**2 - beam.inner**2
-        )
-        offsets = self.k * np.sqrt(squares) * np.exp(2j * np.pi * GOLDEN * np.arange(self._trials))
-        sums_let = np.mean(
-            [
-                self._trial(n, tilt, offset, looks)
-                for n, offset in enumerate(offsets.view(float).reshape(-1, 2))
-            ],
-            axis=0,
-        )
-        below, share = looks.searchsorted(ends), (paths / cell.spacing - ends)[:, None, None]
-        powers_ter = (
-            ((1 - share) * sums_let[below] + share * sums_let[below + 1]) * cell.volume / paths[:, None, None]
-        )
-        return np.concatenate([powers_ter, powers_ter.sum(axis=2, keepdims=True)], axis=2).swapaxes(0, 1)
+    def _run_of(self, sites: Sites) -> range:
+        return next((run for run in self._cells if sites.slab in run), range(sites.slab, sites.slab + 1))
 
-    def _trial(self, trial: int, tilt: Floats, offset: Floats, looks: np.ndarray) -> Floats:
-        """[look, edge, ring or tail]: the background after so many slices, per incident electron."""
-        cell, events, random = self._cell, self._events, np.random.default_rng([SEED, trial])
-        entrance, count = 30 * random.random(), int(looks[-1])
+    def _cell_of(self, sites: Sites) -> Supercell:
+        """Any grid will do for atoms that no wave is followed through."""
+        return self._cells.get(self._run_of(sites)) or next(iter(self._cells.values()))
+
+    def _passes(self, tilt: Floats) -> list[Foils]:
+        stack, found = self._stack, []
+        for run, cell in self._cells.items():
+            sites = [one for one in self._loss.sites if one.slab in run]
+            depths = (stack.depths - stack.depths[run.start]) / (cell.cosine(tilt) * cell.spacing)
+            # Behind the main slab, a layer begins at another depth in each foil.
+            is_shifted = stack.main in run[:-1]
+            for foils in stack.alike_foils(run[-1] if is_shifted else 0, outgoing=False) if sites else ():
+                spans = np.array([depths[[one.slab, one.slab + 1], foils].max(axis=1) for one in sites])
+                found.append(Foils(run, foils, sites, spans, depths[run.stop, foils]))
+        return found
+
+    def _powers(self, tilt: Floats) -> list[Floats]:
+        """For each of `_events`, [foil, column of `Events.profile`] in Å² per atom."""
+        passage, slabs, powers = self._passage, range(len(self._stack.slabs)), []
+        followed = self._followed(tilt)
+        for sites, events in self._events.items():
+            run, cell = self._run_of(sites), self._cell_of(sites)
+            before, after = slabs[: run.start], slabs[run.stop :]
+            lone = np.mean([events.lone_atom(cell, offset) for offset in self._offsets], axis=0)
+            total = lone @ (passage.whole(slabs) - passage.cold(slabs))
+            if sites in followed:  # the electrons that reach the run unscattered channel there
+                background, cold = followed[sites][:, :, None]
+                channelled = (background + cold) @ passage.whole(after) - cold @ passage.cold(after)
+                plain = lone @ (passage.whole([*run, *after]) - passage.cold([*run, *after]))
+                total += passage.straight(before)[:, 0] * (channelled[:, 0] - plain)
+            powers.append(np.column_stack([total, total.sum(axis=1)]))
+        return powers
+
+    def _followed(self, tilt: Floats) -> dict[Sites, Floats]:
+        """[background or |χ₀|², foil, ring or tail] at the end of the run, in Å² per atom."""
+        stack, found = self._stack, dict[Sites, Floats]()
+        for one in self._passes(tilt):
+            cell, below = self._cells[one.run], np.floor(one.ends).astype(int)
+            looks = np.unique([below, below + 1])
+            sums = np.mean([self._trial(n, one, tilt, looks) for n in range(len(self._offsets))], axis=0)
+            places, share = looks.searchsorted(below), (one.ends - below)[:, None, None, None]
+            sums = (1 - share) * sums[places] + share * sums[places + 1]
+            for sites, sums_tkr in zip(one.sites, sums.swapaxes(0, 1), strict=True):
+                paths = stack.thicknesses[sites.slab, one.foils] / cell.cosine(tilt)
+                values = found.setdefault(sites, np.zeros((2, len(stack.series), rings.RINGS + 1)))
+                values[:, one.foils] = sums_tkr.swapaxes(0, 1) * cell.volume / paths[:, None]
+        return found
+
+    def _trial(self, trial: int, foils: Foils, tilt: Floats, looks: Integers) -> Floats:
+        """[look, sites, background or |χ₀|², ring or tail] after so many slices, per incident electron."""
+        cell, events = self._cells[foils.run], [self._events[sites] for sites in foils.sites]
+        random, offset, count = np.random.default_rng([SEED, trial]), self._offsets[trial], int(looks[-1])
+        entrance, propagator = 30 * random.random(), cell.propagator(tilt + offset)
         layers = [cell.slices(u, entrance, count) for u in (cell.positions, *(e.positions for e in events))]
         tents = rings.tents(np.hypot(*(cell.q_xn + offset[:, None, None]))).reshape(rings.RINGS, -1)
-        propagator, found = (
-            cell.propagator(tilt + offset),
-            np.zeros((len(looks), len(events), rings.RINGS + 1)),
-        )
+        # The last slab goes on through the last slice, since the looks interpolate.
+        ends = np.where(foils.spans[:, 1] < foils.ends.max(), foils.spans[:, 1], count)
+        plain = np.array([e.cross_section for e in events]) * cell.spacing / cell.volume
         psi, chi = (
             np.ones((2, *cell.shape), np.complex64),
             np.zeros((len(events), 3, *cell.shape), np.complex64),
         )
-        tails, plain = (
-            np.zeros(len(events)),
-            np.array([e.cross_section for e in events]) * cell.spacing / cell.volume,
-        )
+        found, tails = np.zeros((len(looks), len(events), 2, rings.RINGS + 1)), np.zeros(len(events))
         for number, (points, *ionised) in enumerate(zip(*layers, strict=True), 1):
             self.meter.poll()
-            for own, own_events, own_points in zip(chi, events, ionised, strict=True):
-                own += own_events.potentials(cell, own_points, number + 7 * trial, random) * psi[[0, 1, 1]]
+            inside = (np.minimum(ends, number) - np.maximum(foils.spans[:, 0], number - 1)).clip(0)
+            for n in np.flatnonzero(inside).tolist():
+                h = events[n].potentials(cell, ionised[n], number + 7 * trial, random)
+                chi[n] += math.sqrt(inside[n]) * h * psi[[0, 1, 1]]
             # Electrons that are past the aperture ionise as plane waves, and stay in the tail.
-            tails += plain * (1 - _power(psi[0])) + _power(chi[:, 0])
+            tails += inside * plain * (1 - _power(psi[0])) + _power(chi[:, 0])
             frozen, mean = cell.transmission(points, random), cell.mean_transmission(points)
             psi = fft.ifft2(fft.fft2(psi * [frozen, mean], overwrite_x=True) * propagator, overwrite_x=True)
             chi = fft.fft2(chi * [frozen, mean, mean], norm="forward", overwrite_x=True) * propagator
             tails -= _power(chi[:, 0]) * propagator.size
             if number in looks:
-                diffuse = np.abs(chi[:, 0] - chi[:, 1]) ** 2 + np.abs(chi[:, 1]) ** 2 - np.abs(chi[:, 2]) ** 2
-                found[looks.searchsorted(number)] = np.column_stack(
-                    [diffuse.reshape(len(chi), -1) @ tents.T, tails]
-                )
+                cold, here = np.abs(chi[:, 2]) ** 2, found[looks.searchsorted(number)]
+                diffuse = np.abs(chi[:, 0] - chi[:, 1]) ** 2 + np.abs(chi[:, 1]) ** 2 - cold
+                here[..., :-1] = np.stack([diffuse, cold], axis=1).reshape(len(chi), 2, -1) @ tents.T
+                here[:, 0, -1] = tails
             chi = fft.ifft2(chi, norm="forward", overwrite_x=True)
         return found
 

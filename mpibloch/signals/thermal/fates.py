@@ -1,7 +1,6 @@
 """The fate of a thermally scattered electron, as a matrix F_mm′(L) of the path L that it has left.
 
-The waves δV φ_m of many atoms, with random phases, go on through frozen phonons, so that they channel,
-scatter again and ionise as often as they will. What they add to a signal is then
+What such electrons add to a signal is
 
     ∫₀ᵗ dz Σ_atoms Σ_mm′ c_m(z) F_mm′(t − z) c_m′*(z)
 
@@ -9,207 +8,101 @@ with c from the Bloch field. One F serves every thickness, every probe position 
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.field import Field
-from mpibloch.setup.spirals import GOLDEN
-from mpibloch.signals.base import Meter
+from mpibloch.bloch.symmetry import distinct
 from mpibloch.signals.incoming import Kin
-from mpibloch.signals.thermal.sources import MODES, Source, find_sources
-from mpibloch.signals.thermal.supercell import Points, Supercell
+from mpibloch.signals.thermal.following import Follower
 
 PATCH = 12.0  # Å⁻¹: tilts within one square of this side share a centre
-TRIALS = 5  # arrangements of the phonons, for the strongest source; weaker ones have fewer
-LAUNCHED, LAUNCH_SLICES = 12, 4  # atoms of a source in one trial, if so many slices hold them
-LAUNCH_GAP = 1.8  # Å, across the beam
 DEPTH_STEP = 4.0  # Å, of the integral over z; the beats of bright waves are six times as long or more
 MAX_DEPTHS = 4000
-SEED = 1905
-WAVE_SECONDS = 3e-8  # roughly, for one point of one wave in one slice
+
+
+def centre_of(tilt: Floats) -> Floats:
+    return np.asarray(PATCH * np.rint(tilt[..., :2].round(6) / PATCH) + 0.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Launch:
-    """The scattered waves of some atoms of one source."""
+class Crossing:
+    """The steps through a slab in which electrons are scattered, for several foils."""
 
-    waves: dict[int, Complexes]  # of `Source.scattered`, by the slice in which they start
-    atoms: int
-    middle: int  # the atoms' mean slice
+    depths: Floats
+    widths: Floats  # [foil, depth], zero past the slab
+    left: Floats  # [end, foil, depth]: the way from there to each depth at which the electrons are counted
 
-
-class Tally(ABC):
-    """Some quantities of the scattered waves, which are taken as they go."""
-
-    count: int
-    in_angle = False  # the weights are those of the wave's Fourier transform, and are round about the beam
-
-    @abstractmethod
-    def trial(self, entrance: float, slices: int) -> Iterator[Floats | None]:
-        """For each slice, the weights [quantity, grid] of |ψ|², or None where nothing is taken."""
-
-    @abstractmethod
-    def curve(self, taken: Complexes, launch: Launch) -> Complexes:
-        """F from the launch on, out of what was taken in every slice. Both are [slice, ...]."""
+    @classmethod
+    def of(cls, thickness: Floats, onward: Floats) -> "Crossing":
+        """`onward` is [end, foil], from the slab's far side."""
+        step = max(min(DEPTH_STEP, thickness.min() / 8), thickness.max() / MAX_DEPTHS)
+        starts: Floats = np.asarray(step * np.arange(math.ceil(thickness.max() / step)))
+        widths = np.clip(thickness[:, None] - starts, 0, step)
+        return cls(
+            starts + step / 2, widths, (thickness[:, None] - starts - widths / 2).clip(0) + onward[..., None]
+        )
 
 
 class Fates:
-    def __init__(self, cell: Supercell, thickness: Floats, tally: Tally, meter: Meter) -> None:
-        self.cell, self.sources, self._tally, self._meter = cell, find_sources(cell), tally, meter
-        self.thickness = thickness
-        step = max(min(DEPTH_STEP, thickness.min() / 8), thickness.max() / MAX_DEPTHS)
-        starts: Floats = np.asarray(step * np.arange(math.ceil(thickness.max() / step)))
-        self._depths: Floats = starts + step / 2
-        self._widths = np.clip(thickness[:, None] - starts, 0, step)
-        self._left = (thickness[:, None] - starts - self._widths / 2).clip(0)  # [foil, depth]
-        self._known: dict[tuple[float, ...], Complexes] = {}
+    def __init__(self, follower: Follower, thickest: float) -> None:
+        self.follower, self.cell, self.sources = follower, follower.cell, follower.sources
+        self._thickest, self._known = thickest, dict[tuple[float, ...], Complexes]()
 
-    def centre(self, tilt: Floats) -> Floats:
-        return np.asarray(PATCH * np.rint(tilt[:2].round(6) / PATCH) + 0.0)
+    def integrals(
+        self, kin: Kin, pairs: Integers, crossing: Crossing, centre: Floats, about: Floats
+    ) -> Complexes:
+        """[pair, end, foil, quantity]. The φ_m go with the transverse wave vector `about`."""
+        found = np.zeros((pairs.shape[1], *crossing.left.shape[:2], self.follower.tally.count), complex)
+        if not self.sources:
+            return found
+        curves, cosine = self.curves(centre), self.cell.cosine(centre)
+        flat = self._densities(kin, pairs, crossing.depths, about).reshape(
+            len(found), len(crossing.depths), -1
+        )
+        curves = curves.reshape(*curves.shape[:2], -1)
+        for end, foil in np.ndindex(crossing.left.shape[:2]):
+            inside = np.count_nonzero(crossing.widths[foil])
+            places = crossing.left[end, foil, :inside] / cosine / self.cell.spacing - 0.5
+            below = np.floor(places).astype(int).clip(0, len(curves) - 2)
+            share = (places - below).clip(0, 1).astype("f4")[:, None, None]
+            fates = curves[below] + share * (curves[below + 1] - curves[below])
+            fates *= (crossing.widths[foil, :inside] / cosine).astype("f4")[:, None, None]
+            found[:, end, foil] = np.tensordot(flat[:, :inside], fates, ((1, 2), (0, 2)))
+        return found
 
-    def _curves(self, centre: Floats) -> Complexes:
-        """F as [slice, quantity, source, m, m′], half a slice after each."""
+    def curves(self, centre: Floats) -> Complexes:
+        """F, as `Follower.curves` gives it."""
         if (key := tuple(centre.tolist())) not in self._known:
-            slices = math.ceil(self.thickness.max() / self.cell.cosine(centre) / self.cell.spacing) + 1
-            self._known[key] = self._followed(centre, slices)
+            self._known[key] = self.follower.curves(centre, self._slices(centre))
         return self._known[key]
 
-    def _local(self, field: Field, reflections: Floats, about: Floats) -> list[Complexes]:
+    def seconds(self, tilts: Floats) -> float:
+        """Roughly, of the curves that these tilts need."""
+        return sum(self.follower.seconds(self._slices(centre)) for centre in distinct(centre_of(tilts))[0])
+
+    def _slices(self, centre: Floats) -> int:
+        return math.ceil(self._thickest / self.cell.cosine(centre) / self.cell.spacing) + 1
+
+    def _local(self, field: Field, reflections: Floats, depths: Floats, about: Floats) -> list[Complexes]:
         """For each source, c as [depth, atom, m]. The beams' own waves of `fast` are too faint to count."""
         q_xn = (field.k[:2] - about)[:, None] + field.reflections[:2]
-        waves = np.exp(1j * np.outer(self._depths, field.gamma))
+        waves = np.exp(1j * np.outer(depths, field.gamma))
         return [
             np.tensordot(waves, source.projector(reflections, q_xn) @ field.diads, (1, 2))
             for source in self.sources
         ]
 
-    def _densities(self, kin: Kin, pairs: Integers, about: Floats) -> Complexes:
+    def _densities(self, kin: Kin, pairs: Integers, depths: Floats, about: Floats) -> Complexes:
         """Σ_atoms c_m c_m′* for pairs of members, as [pair, depth, source, m, m′]."""
         by_member = [
-            self._local(field, reflections, about)
+            self._local(field, reflections, depths, about)
             for field, reflections in zip(kin.fields, kin.member_reflections, strict=True)
         ]
-        phases = kin.phases(self._depths)[..., None, None] if len(kin.fields) > 1 else 1
+        phases = kin.phases(depths)[..., None, None] if len(kin.fields) > 1 else 1
         by_source = [
             (np.array(c_ndum) * phases).astype(np.complex64) for c_ndum in zip(*by_member, strict=True)
         ]
         return np.stack([c[pairs[0]].swapaxes(2, 3) @ c[pairs[1]].conj() for c in by_source], axis=2)
-
-    def integrals(self, kin: Kin, pairs: Integers, centre: Floats, about: Floats) -> Complexes:
-        """[pair, foil, quantity]. The φ_m go with the transverse wave vector `about`."""
-        if not self.sources:
-            return np.zeros((pairs.shape[1], len(self.thickness), self._tally.count), complex)
-        curves, cosine = self._curves(centre), self.cell.cosine(centre)
-        flat, found = self._densities(kin, pairs, about).reshape(pairs.shape[1], len(self._depths), -1), []
-        curves = curves.reshape(*curves.shape[:2], -1)
-        for left, widths in zip(self._left, self._widths, strict=True):
-            inside = np.count_nonzero(widths)
-            places = left[:inside] / cosine / self.cell.spacing - 0.5
-            below = np.floor(places).astype(int).clip(0, len(curves) - 2)
-            share = (places - below).clip(0, 1).astype("f4")[:, None, None]
-            fates = curves[below] + share * (curves[below + 1] - curves[below])
-            fates *= (widths[:inside] / cosine).astype("f4")[:, None, None]
-            found.append(np.tensordot(flat[:, :inside], fates, ((1, 2), (0, 2))))
-        return np.stack(found, axis=1)
-
-    def working_bytes(self) -> int:
-        grids = (3 + 2 * LAUNCH_SLICES) * MODES * len(self.sources) + 3 * self._tally.count + 20
-        return 8 * grids * math.prod(self.cell.shape) + (50 << 20)
-
-    def _trials(self, source: Source) -> int:
-        return math.ceil(TRIALS * (source.rate / max(other.rate for other in self.sources)) ** 0.7)
-
-    def _followed(self, centre: Floats, slices: int) -> Complexes:
-        totals = np.zeros((slices, self._tally.count, len(self.sources), MODES, MODES), complex)
-        atoms = np.zeros(len(self.sources))
-        for trial in range(TRIALS if self.sources else 0):
-            chosen = [number for number, source in enumerate(self.sources) if trial < self._trials(source)]
-            curves, launched = self._trial(trial, [self.sources[n] for n in chosen], centre, slices)
-            totals[:, :, chosen] += curves
-            atoms[chosen] += launched
-        for number, source in enumerate(self.sources if self._tally.in_angle else ()):
-            totals[:, :, number] = source.rounded(totals[:, :, number])
-        return (totals / atoms.clip(1)[:, None, None]).astype(np.complex64)
-
-    def _trial(
-        self, trial: int, sources: Sequence[Source], centre: Floats, slices: int
-    ) -> tuple[Complexes, list[int]]:
-        """The sum of F over some atoms of each source, and their numbers."""
-        cell, random = self.cell, np.random.default_rng([SEED, trial])
-        entrance, count = 30 * random.random(), slices + cell.repeat + LAUNCH_SLICES
-        layers = cell.slices(cell.positions, entrance, count)
-        launches = [_launch(cell, source, layers, random) for source in sources]
-        waves = np.zeros((len(sources), MODES, *cell.shape), np.complex64)
-        taken = np.zeros((count, self._tally.count, len(sources), MODES, MODES), complex)
-        propagator, pixel = cell.propagator(centre), cell.area / math.prod(cell.shape)
-        for number, (points, weights) in enumerate(
-            zip(layers, self._tally.trial(entrance, count), strict=True)
-        ):
-            self._meter.poll()
-            starting = [
-                (n, launch.waves[number]) for n, launch in enumerate(launches) if number in launch.waves
-            ]
-            if weights is not None and not self._tally.in_angle:
-                taken[number] = pixel * _products(waves, weights)
-                for source, (_, within) in starting:
-                    taken[number, :, source] += pixel * _products(within[None], weights)[:, 0]
-            waves *= cell.transmission(points, random)
-            for source, (leaving, _) in starting:
-                waves[source] += leaving
-            waves = fft.fft2(waves, norm="ortho", overwrite_x=True)
-            waves *= propagator
-            if weights is not None and self._tally.in_angle:
-                taken[number] = pixel * _products(waves, weights)
-            waves = fft.ifft2(waves, norm="ortho", overwrite_x=True)
-        curves = [
-            self._tally.curve(taken[:, :, number], launch)[:slices] for number, launch in enumerate(launches)
-        ]
-        return np.stack(curves, axis=2), [launch.atoms for launch in launches]
-
-
-def _launch(cell: Supercell, source: Source, layers: list[Points], random: np.random.Generator) -> Launch:
-    is_own = np.isin(np.arange(len(cell.positions)), source.atoms)
-    own = _apart(cell, [points.among(is_own) for points in layers[: cell.repeat + LAUNCH_SLICES]], random)
-    counts = np.array([len(points.atoms) for points in own])
-    counts[np.flatnonzero(counts)[0] + LAUNCH_SLICES :] = 0
-    counts[counts.cumsum() - counts >= LAUNCHED] = 0
-    atoms = int(counts.sum())
-    # Displacements of even quantiles, with the true covariance: few atoms then stand well for all.
-    radii = -2 * np.log((np.arange(atoms) + 0.5) / atoms)
-    turns = np.arange(atoms) * GOLDEN + random.random()
-    normals = np.sqrt(2 * radii / radii.mean()) * np.exp(2j * np.pi * turns)
-    vectors = random.permutation(normals).view(float).reshape(-1, 2)
-    if atoms > 2:
-        vectors = vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors / atoms)).T
-    by_slice = np.split(vectors, counts.cumsum())
-    waves = {
-        number: source.scattered(cell, own[number], by_slice[number], random.random(counts[number]))
-        for number in np.flatnonzero(counts).tolist()
-    }
-    return Launch(waves, atoms, round(float(counts @ np.arange(len(counts))) / atoms))
-
-
-def _apart(cell: Supercell, layers: list[Points], random: np.random.Generator) -> list[Points]:
-    """Atoms whose waves hardly overlap. Two of one column would interfere, and their power be 10% off."""
-    taken, found = np.zeros((0, 2)), []
-    for points in layers:
-        chosen = []
-        for number in random.permutation(len(points.atoms)).tolist():
-            gaps = ((taken - points.places[number] + 0.5) % 1 - 0.5) @ cell.sides
-            if np.hypot(*gaps.T).min(initial=np.inf) > LAUNCH_GAP:
-                taken = np.vstack([taken, points.places[number]])
-                chosen.append(number)
-        found.append(Points(points.atoms[chosen], points.places[chosen]))
-    return found
-
-
-def _products(waves: Complexes, weights: Floats) -> Complexes:
-    """Σ weight ψ_m ψ_m′* over the grid, as [quantity, source, m, m′]."""
-    flat = waves.reshape(*waves.shape[:2], -1)
-    conjugates = flat.conj().swapaxes(1, 2)
-    return np.array([(flat * weight.ravel()) @ conjugates for weight in weights])

@@ -1,39 +1,37 @@
 """Elastic patterns with their diffuse electrons: the background, its Kikuchi bands, and annular dark field.
 
 The fates give the power in each ring about the beam. What the Bloch field loses beyond their sum, a few
-percent, is shared out in the same proportions, so that every electron leaves the foil.
+percent, is scattered far from the nuclei, and has the angles of the outermost φ_m. So every electron leaves.
 """
 
-import math
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.field import Field
 from mpibloch.bloch.symmetry import canonical, distinct
-from mpibloch.methods.base import Choice
-from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.quadrature import Stencil, square
-from mpibloch.signals.base import Meter, Settings, Share, Work
+from mpibloch.signals.base import Settings, Share, Signal, Work
 from mpibloch.signals.cache import Cache
 from mpibloch.signals.elastic import Elastic
 from mpibloch.signals.families import Cone, Net
-from mpibloch.signals.incoming import Incoming, Kin
+from mpibloch.signals.incoming import Incoming, Kin, current_shares
 from mpibloch.signals.ionising import DROPPED_TERMS
 from mpibloch.signals.thermal import rings
-from mpibloch.signals.thermal.fates import Fates, Launch, Tally
-from mpibloch.signals.thermal.kikuchi import Kikuchi, exit_power
+from mpibloch.signals.thermal.fates import Crossing, Fates, centre_of
+from mpibloch.signals.thermal.following import Follower, Launch, Tally
+from mpibloch.signals.thermal.kikuchi import Kikuchi
+from mpibloch.signals.thermal.layers import Passage, run_thickness, runs
 from mpibloch.signals.thermal.sources import MODES
 from mpibloch.signals.thermal.supercell import Supercell
+from mpibloch.signals.wrapping import Wrapper
 
 SLICES_APART = 8  # between two looks at the angles, which change slowly
 CONE_SPACING = 0.6  # Å⁻¹ at most, of the cone's nodes: a sum over depth and angles is smooth in them
 STEEPEST_TERM = 0.3  # |G_z| in Å⁻¹; past it a term tells only where the surfaces cut the lattice
-BAND_CELL, BAND_SAMPLES = 0.3, 256  # Å⁻² of an aperture for each direction of its bands, and the most of them
-BAND_LATTICE = 0.25  # Å⁻¹: those directions are moved on to it, so that apertures share them
 
 
 class Angles(Tally):
@@ -60,97 +58,152 @@ class Angles(Tally):
         return number < self._early or number % SLICES_APART == 0
 
 
-class RechannelledPattern(Elastic):
-    def __init__(self, experiment: Experiment, choice: Choice, meter: Meter) -> None:
-        super().__init__(experiment, choice, meter)
-        cell = Supercell(self.stack.slabs[0].medium, experiment.beam.energy)
-        self._fates = Fates(cell, self.stack.series, Angles(cell), meter)
-        self._known_powers = Cache(16 << 20)
+@dataclass(frozen=True, eq=False)
+class Diffuse:
+    """The electrons that were first scattered in one run, or in an amorphous layer, as they leave the
+    stack."""
+
+    run: range | None
+    foils: slice
+    frequencies: Floats  # of the image
+    terms: Complexes  # [term, foil, ring or tail]
+
+    @property
+    def nbytes(self) -> int:
+        return self.terms.nbytes
+
+
+class WithDiffuse(Wrapper):
+    def __init__(self, inner: Signal, pattern: Elastic) -> None:
+        """`inner` is the pattern, with the halo of any amorphous layers."""
+        super().__init__(experiment := inner.experiment, inner)
+        self._pattern, self._stack, self._passage = pattern, experiment.stack, Passage(experiment)
+        self._fates, self._kikuchi, self._known = (
+            dict[range, Fates](),
+            dict[range, Kikuchi](),
+            Cache(16 << 20),
+        )
+        for run in runs(self._stack):
+            medium, thickness = self._stack.slabs[run.start].medium, run_thickness(self._stack, run)
+            cell = Supercell(medium, experiment.beam.energy)
+            if (follower := Follower(cell, Angles(cell), self.meter)).sources:
+                self._fates[run] = Fates(follower, thickness.max())
+                self._kikuchi[run] = Kikuchi(experiment, run, self.meter)
+        amorphous = [number for number, slab in enumerate(self._stack.slabs) if slab.amorphous]
+        self._early = [number for number in amorphous if number < self._stack.main]
+        self._late = [number for number in amorphous if number > self._stack.main]
+        self._crystals = [number for number in range(len(self._stack.slabs)) if number not in amorphous]
 
     def evaluate(self, points: Floats, settings: Settings, share: Share) -> Floats:
-        values = super().evaluate(points, settings, share)
-        if share.index or not self._fates.sources:
+        values, pattern = self.inner.evaluate(points, settings, share), self._pattern
+        if share.index or not self._fates:
             return values
-        computed, places = distinct(canonical(self._rotations, points)[0])
+        computed, places = distinct(canonical(pattern.rotations, points)[0])
         tilts, tilt_of = distinct(computed[:, :2])
-        diffuse = np.zeros((len(self.stack.series), len(computed), values.shape[2]))
+        added = np.zeros((len(self._stack.series), len(computed), values.shape[2]))
         for number, tilt in enumerate(tilts):
             own = np.flatnonzero(tilt_of == number)
-            frequencies, powers_gtr = self._known_powers.get(
-                (tilt.tobytes(), settings.accuracy, settings.level > 0), partial(self._powers, tilt, settings)
-            )
             positions = computed[own, 2:] - tilt
-            shares_pr = rings.collected(rings.densities, self._shape, self.k, positions)
-            terms_tpg = np.einsum("gtr,pr->tpg", powers_gtr, shares_pr)
-            terms_tpg *= self._bands(tilt, positions, powers_gtr[0].real).T[..., None]
-            diffuse[:, own] = self._image(terms_tpg, frequencies, values.shape[2])
-        values[: len(diffuse)] += diffuse[:, places]
+            shares_pr = rings.collected(rings.densities, self.experiment.detector.shape, pattern.k, positions)
+            key = tilt.tobytes(), settings.accuracy, settings.level > 0
+            for diffuse in self._known.get(key, partial(self._diffuse, tilt, settings)):
+                terms_tpg = np.einsum("gtr,pr->tpg", diffuse.terms, shares_pr)
+                if diffuse.run:
+                    bands = self._kikuchi[diffuse.run].bands(
+                        tilt, positions, diffuse.foils, diffuse.terms[0].real
+                    )
+                    terms_tpg *= bands.T[..., None]
+                added[diffuse.foils, own] += pattern.image(terms_tpg, diffuse.frequencies, values.shape[2])
+        values[: len(added)] += added[:, places]
         return values
 
     def work(self, points: Floats, settings: Settings) -> Work:
-        work, directions = super().work(points, settings), len(self._band_samples[1])
-        banded = sum(not rings.is_centred(self._shape, point[2:] - point[:2]) for point in points)
-        return replace(work, fields=work.fields + banded * math.sqrt(directions))
+        work = self.inner.work(points, settings)
+        return replace(
+            work, fields=work.fields + sum(bands.solves(points) for bands in self._kikuchi.values())
+        )
+
+    def starting_seconds(self) -> float:
+        tilts = canonical(self._pattern.rotations, self.experiment.tilts)[0]
+        return sum(fates.seconds(tilts) for fates in self._fates.values())
 
     def working_bytes(self) -> int:
-        return super().working_bytes() + self._fates.working_bytes()
+        return super().working_bytes() + max(
+            (f.follower.working_bytes() for f in self._fates.values()), default=0
+        )
 
-    def _powers(self, tilt: Floats, settings: Settings) -> tuple[Floats, Complexes]:
-        """The frequencies of the image, and its terms as [term, foil, ring or tail]."""
-        incoming = Incoming(self.waves(settings.accuracy), 0, 0, 0.0, self.meter, Share())
-        spacing = min(CONE_SPACING, self._radius / 2.5) if settings.level else 0.0
-        shape = len(self.stack.series), Angles.count + 1
-        if self._probe and self._cone and settings.level:
-            beams = self.solvers[0].beams(*tilt).reflections
+    def _diffuse(self, tilt: Floats, settings: Settings) -> list[Diffuse]:
+        """The halo holds all that amorphous layers scatter and no phonon does; these are the rest."""
+        passage, found = self._passage, []
+        for run in self._fates:
+            onward = passage.whole([*self._late, *(slab for slab in self._crystals if slab >= run.stop)])
+            # As in the halo, a layer acts before or after all the crystals.
+            before = [slab for slab in self._early + self._late if slab < run.start]
+            onward = onward * passage.straight(self._early) / passage.straight(before)
+            for slab in run:
+                for foils in self._stack.alike_foils(slab, outgoing=False):
+                    frequencies, terms = self._scattered(run, slab, foils, tilt, settings)
+                    found.append(
+                        Diffuse(run, foils, frequencies, np.einsum("gtr,trs->gts", terms, onward[foils]))
+                    )
+        if self._early:
+            halo = passage.whole(self._early) - passage.straight(self._early) * np.eye(Angles.count)
+            later = (passage.whole(self._crystals) - passage.cold(self._crystals)) @ passage.whole(self._late)
+            terms = rings.of_cone(self.experiment.beam, self._pattern.k) @ (halo @ later)
+            found.append(Diffuse(None, slice(None), np.zeros((1, 2)), terms[None] + 0j))
+        return found
+
+    def _scattered(
+        self, run: range, slab: int, foils: slice, tilt: Floats, settings: Settings
+    ) -> tuple[Floats, Complexes]:
+        """What one slab scatters, at the end of its run: the image's frequencies, and its terms."""
+        stack, fates, experiment = self._stack, self._fates[run], self.experiment
+        thickness, waves = stack.thicknesses[slab, foils], self._pattern.waves(settings.accuracy)
+        crossing = Crossing.of(thickness, (stack.depths[run.stop] - stack.depths[slab + 1])[None, foils])
+        incoming = Incoming(waves, slab, foils.start, stack.depths[slab, foils.start], self.meter, Share())
+        cone, k, surfaces = experiment.beam.cone, self._pattern.k, np.append(0, thickness)
+
+        def with_losses(kin: Kin, pairs: Integers, currents: Complexes) -> Complexes:
+            """[pair, foil, each ring, the tail, and then what the field loses]"""
+            followed = fates.integrals(kin, pairs, crossing, centre_of(tilt), tilt)[:, 0]
+            return np.concatenate([followed, (currents[:, :1] - currents[:, 1:])[..., None]], axis=2)
+
+        def plane_wave(field: Field, incident: Floats) -> Floats:
+            flux = current_shares(field, incident, experiment.geometry.normal)
+            return with_losses(*Kin.alone(field), flux[None] @ np.abs(field.amplitudes(surfaces)) ** 2)[
+                0
+            ].real
+
+        def interference(kin: Kin, pairs: Integers) -> Complexes:
+            psi_tng = kin.amplitudes(surfaces).swapaxes(0, 1)
+            currents = (psi_tng * kin.flux) @ psi_tng.conj().swapaxes(1, 2)
+            return with_losses(kin, pairs, currents[:, pairs[0], pairs[1]].T)
+
+        radius, shape = k * experiment.beam.convergence, (len(thickness), Angles.count + 1)
+        spacing = min(CONE_SPACING, radius / 2.5) if settings.level else 0.0
+        if experiment.probe and cone and settings.level:
+            beams = waves.solvers[slab].beams(*tilt).reflections
             beams = beams[:, np.abs(beams[2]) < STEEPEST_TERM]
             allowance = DROPPED_TERMS * self.choice.tolerance if settings.accuracy else 0.0
-            illumination = Cone(self._cone, self.k, self._probe, self.stack.series).illumination(
-                tilt, beams, Net.of(beams, 2 * self._radius), spacing, allowance
+            illumination = Cone(cone, k, experiment.probe, stack.thicknesses[slab]).illumination(
+                tilt, beams, Net.of(beams, 2 * radius), spacing, allowance
             )
-            frequencies = illumination.frequencies[:, :2]
-            terms = incoming.image_terms(illumination, partial(self._interference, tilt), shape)
+            frequencies, terms = (
+                illumination.frequencies[:, :2],
+                incoming.image_terms(illumination, interference, shape),
+            )
         else:
-            cone, frequencies = Stencil.of(self._cone, self.k, tilt[None], square(spacing)), np.zeros((1, 2))
-            terms = incoming.cone_means(cone, partial(self._plane_wave, tilt), shape).astype(complex)
-        unfollowed = -terms.sum(axis=2, keepdims=True)
-        unfollowed[0] += 1
-        mean = terms[0, :, :-1].real
-        return frequencies, terms[..., :-1] + unfollowed * mean / mean.sum(axis=1, keepdims=True)
+            frequencies, nodes = np.zeros((1, 2)), Stencil.of(cone, k, tilt[None], square(spacing))
+            terms = incoming.cone_means(nodes, plane_wave, shape).astype(complex)
+        unfollowed = terms[..., -1:] - terms[..., :-1].sum(axis=2, keepdims=True)
+        return frequencies, terms[..., :-1] + unfollowed * _outermost(fates, crossing, centre_of(tilt))
 
-    def _plane_wave(self, tilt: Floats, field: Field, incident: float) -> Floats:
-        """[foil, each ring, the tail, and then what stays elastic]"""
-        elastic = exit_power(field, self.experiment.geometry.normal, self.stack.series)
-        return np.column_stack([self._followed(tilt, *Kin.alone(field))[0].real, elastic])
 
-    def _interference(self, tilt: Floats, kin: Kin, pairs: Integers) -> Complexes:
-        """The same for pairs of members."""
-        psi_tng = kin.amplitudes(self.stack.series).swapaxes(0, 1)
-        elastic = ((psi_tng * kin.flux) @ psi_tng.conj().swapaxes(1, 2))[:, pairs[0], pairs[1]]
-        return np.concatenate([self._followed(tilt, kin, pairs), elastic.T[..., None]], axis=2)
-
-    def _followed(self, tilt: Floats, kin: Kin, pairs: Integers) -> Complexes:
-        return self._fates.integrals(kin, pairs, self._fates.centre(tilt), tilt)
-
-    def _bands(self, tilt: Floats, positions: Floats, powers_tr: Floats) -> Floats:
-        """[position, foil]: the Kikuchi contrast, as a mean over the aperture's diffuse intensity."""
-        contrast = np.ones((len(positions), len(powers_tr)))
-        banded = np.flatnonzero([not rings.is_centred(self._shape, position) for position in positions])
-        offsets, areas = self._band_samples
-        for part in np.array_split(banded, 1 + len(banded) * len(areas) // 4096) if len(banded) else ():
-            places = (positions[part, None] + offsets).reshape(-1, 2)
-            directions = (
-                BAND_LATTICE * np.rint((tilt + places) / BAND_LATTICE) if len(areas) > 1 else tilt + places
-            )
-            weights = (rings.densities(np.hypot(*places.T)) @ powers_tr.T).clip(1e-300)
-            weights = weights.reshape(len(part), len(areas), -1) * areas[:, None]
-            found = self._kikuchi.contrast(directions, tilt, self._fates.centre(tilt)).reshape(weights.shape)
-            contrast[part] = (weights * found).sum(axis=1) / weights.sum(axis=1)
-        return contrast
-
-    @cached_property
-    def _band_samples(self) -> tuple[Floats, Floats]:
-        return rings.samples(self._shape, self.k, BAND_CELL, BAND_SAMPLES)
-
-    @cached_property
-    def _kikuchi(self) -> Kikuchi:
-        return Kikuchi(self.experiment, self.meter)
+def _outermost(fates: Fates, crossing: Crossing, centre: Floats) -> Floats:
+    """[foil, ring or tail]: the fate of the φ_m that is scattered least widely, from the slab's middle."""
+    by_mode = np.einsum("zrsmm->zrsm", fates.curves(centre)).real
+    modes = by_mode[0, -1].argmin(axis=1)
+    curve = by_mode[:, :, np.arange(len(modes)), modes] @ [source.rate for source in fates.sources]
+    middles = (crossing.left[0] * crossing.widths).sum(axis=1) / crossing.widths.sum(axis=1)
+    chosen = curve[(middles / fates.cell.cosine(centre) / fates.cell.spacing).astype(int)]
+    return np.asarray(chosen / chosen.sum(axis=1, keepdims=True))

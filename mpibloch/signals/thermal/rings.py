@@ -5,13 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from mpibloch.arrays import Floats
+from mpibloch.setup.illumination import Beam
 from mpibloch.setup.shapes import Annulus, Shape
-from mpibloch.setup.spirals import spiral
+from mpibloch.setup.spirals import GOLDEN, spiral
 from mpibloch.signals.thermal.supercell import APERTURE
 
 RINGS = 21  # their weights are tents, which add up to one; past the last is Rutherford's tail
 STEP = APERTURE / (RINGS - 1)
 _AREAS = np.pi * STEP**2 * np.r_[1 / 3, 2 * np.arange(1, RINGS - 1), RINGS - 1 - 1 / 3]
+MIDDLES = STEP * np.r_[0.5, np.arange(1, RINGS - 1), RINGS - 1 - 1 / 3, 3 * RINGS]  # the tail's last
 RADIAL_NODES, MAX_SAMPLES = 4000, 20_000
 
 
@@ -22,10 +24,30 @@ def tents(radii: Floats) -> Floats:
     )
 
 
+def shares(radii: Floats) -> Floats:
+    """[ring or tail, ...], which add up to one."""
+    return np.concatenate([tents(radii), [radii >= APERTURE]])
+
+
 def densities(radii: Floats) -> Floats:
     """[n, ring or tail]: of unit power, per Å⁻²."""
     tail = np.where(radii < APERTURE, 0, APERTURE**2 / (np.pi * np.maximum(radii, APERTURE) ** 4))
     return np.column_stack([tents(radii).T / _AREAS, tail])
+
+
+def cone_directions(beam: Beam, k: float, count: int) -> Floats:
+    """[count, 2]: transverse wave vectors that fill the cone evenly."""
+    squares = beam.inner**2 + (np.arange(count) + 0.5) / count * (beam.convergence**2 - beam.inner**2)
+    return (
+        np.asarray(k * np.sqrt(squares) * np.exp(2j * np.pi * GOLDEN * np.arange(count)))
+        .view(float)
+        .reshape(-1, 2)
+    )
+
+
+def of_cone(beam: Beam, k: float) -> Floats:
+    """Its power in each ring, and in the tail."""
+    return np.asarray(shares(np.hypot(*cone_directions(beam, k, 200).T)).mean(axis=1))
 
 
 def is_centred(shape: Shape | None, position: Floats) -> bool:

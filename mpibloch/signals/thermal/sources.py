@@ -65,7 +65,9 @@ class Source:
             at_rest = cell.structure(place[None], one)
             half = np.sqrt(cell.synthesis(species.mu * at_rest).real.clip(0) / 2)
             phase = cell.synthesis(species.phase * at_rest).real
-            mean, square, factor = (cell.blurred(f, species.damping) for f in (phase, phase**2, phase_factor(phase)))
+            mean, square, factor = (
+                cell.blurred(f, species.damping) for f in (phase, phase**2, phase_factor(phase))
+            )
             shaken = phase_factor(cell.synthesis(species.phase * cell.structure(displaced[None], one)).real)
             unscattered = np.sqrt((square - mean**2 - 1 + np.abs(factor) ** 2).real.clip(0))
             change = (shaken - factor) * phase_factor(-mean.real) + unscattered

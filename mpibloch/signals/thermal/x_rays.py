@@ -11,9 +11,13 @@ from mpibloch.bloch.symmetry import canonical
 from mpibloch.methods.base import Choice
 from mpibloch.setup.experiment import Experiment
 from mpibloch.signals.base import Meter, Settings, Work
+from mpibloch.signals.cache import Cache
 from mpibloch.signals.incoming import Kin
 from mpibloch.signals.ionisers import Ioniser
-from mpibloch.signals.thermal.fates import Fates, Launch, Tally
+from mpibloch.signals.ionising import Sites
+from mpibloch.signals.thermal.fates import Crossing, Fates, centre_of
+from mpibloch.signals.thermal.following import Follower, Launch, Tally
+from mpibloch.signals.thermal.layers import run_thickness, runs
 from mpibloch.signals.thermal.supercell import BAND, Supercell
 from mpibloch.signals.x_rays import Count, XRays
 
@@ -45,34 +49,61 @@ class Ionisations(Tally):
 class RechannelledXRays(XRays):
     def __init__(self, experiment: Experiment, choice: Choice, meter: Meter) -> None:
         super().__init__(experiment, choice, meter)
-        cell = Supercell(self.stack.slabs[0].medium, experiment.beam.energy)
-        tally = Ionisations(cell, [ioniser for sites in self.sites for ioniser in self.ionisers[sites]])
-        self._fates = Fates(cell, self.stack.series, tally, meter)
-        self._first_tilt = canonical(self.rotations, experiment.points(np.array([0]))[:, :2])[0][0]
+        self._runs, self._fates, self._last_crossing = dict[int, range](), dict[range, Fates](), Cache(0)
+        for run in runs(self.stack):
+            if ionisers := [one for sites in self._sites_in(run) for one in self.ionisers[sites]]:
+                cell = Supercell(self.stack.slabs[run.start].medium, experiment.beam.energy)
+                follower = Follower(cell, Ionisations(cell, ionisers), meter)
+                self._fates[run] = Fates(follower, run_thickness(self.stack, run).max())
+                self._runs |= dict.fromkeys(run, run)
+        # A cone at one tilt has one centre, however wide it is.
+        is_one_cone = experiment.beam.cone and len(experiment.tilts) == 1
+        self._only_tilt = canonical(self.rotations, experiment.tilts)[0][0] if is_one_cone else None
 
-    def plane_wave(self, count: Count, field: Field, incident: float) -> Floats:
-        added = self._added(*Kin.alone(field))[0].real
-        return np.asarray(super().plane_wave(count, field, incident) + added)
+    def reached(self, slab: int) -> list[Sites]:
+        return self._sites_in(range(slab, self._runs[slab].stop if slab in self._runs else slab + 1))
 
-    def interference(self, count: Count, kin: Kin, pairs: Integers) -> Complexes:
-        return np.asarray(super().interference(count, kin, pairs) + self._added(kin, pairs))
+    def plane_wave(self, count: Count, field: Field, incident: Floats) -> Floats:
+        values = self._added(count, *Kin.alone(field), incident[:2])[0].real
+        if count.ionisers:
+            values[:, : len(count.ionisers)] += super().plane_wave(count, field, incident)
+        return values
+
+    def interference(self, count: Count, tilt: Floats, kin: Kin, pairs: Integers) -> Complexes:
+        values = self._added(count, kin, pairs, tilt)
+        if count.ionisers:
+            values[..., : len(count.ionisers)] += super().interference(count, tilt, kin, pairs)
+        return values
 
     def work(self, points: Floats, settings: Settings) -> Work:
-        work = super().work(points, settings)
-        return replace(work, pair_seconds=work.pair_seconds + 1e-3 * len(self._fates.sources))
+        work, sources = super().work(points, settings), sum(len(f.sources) for f in self._fates.values())
+        return replace(work, pair_seconds=work.pair_seconds + 1e-3 * sources)
+
+    def starting_seconds(self) -> float:
+        tilts = canonical(self.rotations, self.experiment.tilts)[0]
+        return sum(fates.seconds(tilts) for fates in self._fates.values())
 
     def working_bytes(self) -> int:
-        return super().working_bytes() + self._fates.working_bytes()
-
-    def _added(self, kin: Kin, pairs: Integers) -> Complexes:
-        fates, beam = self._fates, self.experiment.beam
-        # A cone at one tilt has one centre, however wide it is.
-        one_tilt = beam.tilt.x.size == beam.tilt.y.size == 1
-        tilt = (
-            self._first_tilt
-            if one_tilt and beam.cone
-            else np.mean([field.k[:2] for field in kin.fields], axis=0)
+        return super().working_bytes() + max(
+            (f.follower.working_bytes() for f in self._fates.values()), default=0
         )
-        centre = fates.centre(tilt)
-        paths = fates.thickness[:, None] / fates.cell.cosine(centre)
-        return np.asarray(fates.integrals(kin, pairs, centre, centre) / paths)
+
+    def _sites_in(self, slabs: range) -> list[Sites]:
+        return [sites for slab in slabs for sites in self.sites if sites.slab == slab]
+
+    def _added(self, count: Count, kin: Kin, pairs: Integers, tilt: Floats) -> Complexes:
+        """[pair, foil, ioniser] of the sites that are `reached`."""
+        if (run := self._runs.get(count.slab)) is None:
+            return np.zeros((pairs.shape[1], *count.shape), complex)
+        fates, stack, later = self._fates[run], self.stack, slice(count.slab, run.stop)
+        ends = stack.depths[1:][later, count.foils]
+        crossing = self._last_crossing.get(count, lambda: Crossing.of(count.thickness, ends - ends[0]))
+        centre = centre_of(tilt if self._only_tilt is None else self._only_tilt)
+        by_slab = np.diff(fates.integrals(kin, pairs, crossing, centre, centre), axis=1, prepend=0)
+        by_slab *= fates.cell.cosine(centre) / stack.thicknesses[later, count.foils, None]
+        # An ioniser counts only within its own slab.
+        slabs = np.array(
+            [sites.slab - count.slab for sites in self._sites_in(run) for _ in self.ionisers[sites]]
+        )
+        columns = np.flatnonzero(slabs >= 0)
+        return by_slab.swapaxes(1, 2)[:, :, slabs[columns], columns]

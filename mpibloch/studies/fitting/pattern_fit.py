@@ -14,7 +14,8 @@ from mpibloch.job.model import Job
 from mpibloch.job.spots import ElasticPattern
 from mpibloch.methods.fast.calibration import first_accuracy
 from mpibloch.setup.illumination import Plane
-from mpibloch.simulation.calibration import Mapper, calibrate
+from mpibloch.simulation.calibration import calibrate
+from mpibloch.simulation.simulation import Mapper
 from mpibloch.studies.fitting import pattern_model as at
 from mpibloch.studies.fitting.judgement import DISTRUST, shared_power, unexplained
 from mpibloch.studies.fitting.pattern import Pattern

@@ -17,7 +17,7 @@ from mpibloch.job import values
 from mpibloch.job.model import Job
 from mpibloch.parallel.pool import process_pool
 from mpibloch.parallel.team import Team
-from mpibloch.simulation.calibration import Mapper
+from mpibloch.simulation.simulation import Mapper
 from mpibloch.studies.fitting.discs.finding import Hints
 from mpibloch.studies.fitting.discs.fit import DiscFit
 from mpibloch.studies.fitting.discs.picture import Picture

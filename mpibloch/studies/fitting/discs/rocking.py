@@ -14,7 +14,8 @@ from mpibloch.setup.illumination import Plane
 from mpibloch.setup.shapes import Annulus
 from mpibloch.signals.base import Meter
 from mpibloch.signals.elastic import Elastic
-from mpibloch.simulation.calibration import Mapper, calibrate
+from mpibloch.simulation.calibration import calibrate
+from mpibloch.simulation.simulation import Mapper
 from mpibloch.studies.sampler import Sampler
 
 APERTURE = 0.1  # mrad: reflections so close count as one
