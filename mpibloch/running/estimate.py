@@ -53,19 +53,11 @@ def estimate(simulation: Simulation, setup_seconds: float) -> Estimate:
             )
     pace = _Pace(timed.meter, timed.signal.work(blocks[0], settings))
     works = [simulation.signal.work(points, settings) for points in blocks]
-    if keeps_cone(simulation, settings):  # they are the more, even where the shares divide them
-        works = [
-            replace(work, common_fields=work.fields, fields=work.common_fields)
-            if work.fields > work.common_fields
-            else work
-            for work in works
-        ]
-    tilts = simulation.experiment.beam.tilt.x.size * simulation.experiment.beam.tilt.y.size
-    common = np.mean([pace.seconds(work) - pace.seconds(replace(work, common_fields=0)) for work in works])
-    seconds = float(
-        np.mean([pace.seconds(work) for work in works]) * tiling.blocks
-        - (tilts == 1) * (tiling.blocks - 1) * common
+    whole = float(np.mean([pace.seconds(work) for work in works]))
+    once = float(
+        np.mean([pace.field_seconds(work, _kept_fields(simulation, settings, work)) for work in works])
     )
+    seconds = once + (whole - once) * tiling.blocks
     if is_guess:
         checked = (
             replace(settings, spread=max(FIRST_PILOT, settings.spread - PILOT_GAP)) if has_draws else settings
@@ -102,10 +94,18 @@ class _Pace:
         self._preparation = rate("preparation") or 0.0
 
     def seconds(self, work: Work) -> float:
-        fields = (work.common_fields + work.fields) * work.field_seconds * self._field
-        return UNMETERED * (
-            fields + work.pairs * work.pair_seconds * self._pair + work.directions * self._preparation
-        )
+        sums = work.pairs * work.pair_seconds * self._pair + work.directions * self._preparation
+        return self.field_seconds(work, work.common_fields + work.fields) + UNMETERED * sums
+
+    def field_seconds(self, work: Work, fields: float) -> float:
+        return UNMETERED * fields * work.field_seconds * self._field
+
+
+def _kept_fields(simulation: Simulation, settings: Settings, work: Work) -> float:
+    """Those of a block that a rank solves once for the whole job."""
+    if keeps_cone(simulation, settings, work):  # they are the more, even where the shares divide them
+        return max(work.common_fields, work.fields)
+    return work.common_fields if simulation.experiment.tilt_count == 1 else 0.0
 
 
 def _with_fewer_beams(simulation: Simulation) -> Simulation:

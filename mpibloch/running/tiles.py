@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from mpibloch.arrays import Integers
-from mpibloch.signals.base import Settings, Share
+from mpibloch.signals.base import Settings, Share, Work
 from mpibloch.simulation.calibration import mean_spots
 from mpibloch.simulation.simulation import LONGEST_SHARE_SECONDS, Simulation
 
@@ -83,12 +83,10 @@ def _z_order(vectors: np.ndarray) -> np.ndarray:
     return sum((x >> bit & 1) << 2 * bit | (y >> bit & 1) << 2 * bit + 1 for bit in range(15))
 
 
-def keeps_cone(simulation: Simulation, settings: Settings) -> bool:
+def keeps_cone(simulation: Simulation, settings: Settings, work: Work) -> bool:
     """At one tilt, a rank keeps the cone's fields from tile to tile."""
-    tilt, detector = simulation.experiment.beam.tilt, simulation.experiment.detector
-    return (
-        tilt.x.size == tilt.y.size == 1 and not detector.shape and bool(settings.accuracy and settings.level)
-    )
+    experiment, is_sampled = simulation.experiment, bool(settings.accuracy and settings.level)
+    return is_sampled and experiment.tilt_count == 1 and not (experiment.detector.shape or work.is_mean)
 
 
 def choose_shape(simulation: Simulation, settings: Settings) -> TileShape:
@@ -98,9 +96,9 @@ def choose_shape(simulation: Simulation, settings: Settings) -> TileShape:
     ):  # the self-check has computed these tiles
         return TileShape(total, simulation.share_count(spots, settings))
     size = max(1, min(total, BLOCK_POINTS, TILE_NUMBERS // (simulation.layout.rows * simulation.pixels)))
-    one_tilt = experiment.beam.tilt.x.size == experiment.beam.tilt.y.size == 1
+    one_tilt = experiment.tilt_count == 1
     if settings.level and not one_tilt:
-        size = min(size, 64 * total // (experiment.beam.tilt.x.size * experiment.beam.tilt.y.size))
+        size = min(size, 64 * total // experiment.tilt_count)
     best, cheapest = None, math.inf
     while True:
         tiling = Tiling(simulation, TileShape(size, 1))
@@ -108,7 +106,7 @@ def choose_shape(simulation: Simulation, settings: Settings) -> TileShape:
         work = simulation.signal.work(points, settings)
         if not settings.level:
             return TileShape(max(1, min(size, math.ceil(TILE_SECONDS * len(points) / work.seconds))), 1)
-        kept = keeps_cone(simulation, settings)
+        kept = keeps_cone(simulation, settings, work)
         seconds = work.pairs * work.pair_seconds + len(points) * work.field_seconds if kept else work.seconds
         cheapest = min(cheapest, seconds / len(points))
         if best and seconds / len(points) > WASTE * cheapest and best[1] < LONGEST_SHARE_SECONDS:

@@ -100,10 +100,14 @@ class Experiment:
         )
 
     @property
-    def tilts(self) -> Floats:
-        """[tilt, 2] in Å⁻¹."""
-        tilt = self.beam.tilt
-        return np.reshape(np.meshgrid(tilt.x, tilt.y), (2, -1)).T * self.geometry.scale(tilt.unit)
+    def tilt_count(self) -> int:
+        return self.beam.tilt.x.size * self.beam.tilt.y.size
+
+    @property
+    def some_tilts(self) -> Floats:
+        """[tilt, 2] in Å⁻¹, up to 64 along each axis."""
+        x, y = (axis[:: 1 + axis.size // 65] for axis in (self.beam.tilt.x, self.beam.tilt.y))
+        return np.reshape(np.meshgrid(x, y), (2, -1)).T * self.geometry.scale(self.beam.tilt.unit)
 
     @cached_property
     def image_axes(self) -> tuple[Axis, ...]:

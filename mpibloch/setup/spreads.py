@@ -81,7 +81,7 @@ def grain_count(level: int) -> int:
 def grain_frames(spreads: Spreads, axes: Floats, level: int) -> Floats:
     """[grain, 3, 3] of equal weight: rows x, y, z in the crystal's frame, as `axes` has them for the job."""
     count = grain_count(level)
-    steps = np.arange(count) + 0.5
+    steps: Floats = np.linspace(0.5, count - 0.5, count)
     first, second, third = steps / count, steps * 0.7548776662 % 1, steps * 0.5698402910 % 1
     if spreads.grains == "random":
         polar, azimuth, roll = np.arccos(first), 2 * np.pi * second, np.pi * third

@@ -178,4 +178,5 @@ def repeated(work: Work, count: int) -> Work:
         pairs=count * work.pairs,
         parts=count * work.parts,
         directions=count * work.directions,
+        is_mean=True,
     )

@@ -57,6 +57,7 @@ class Work:
     parts: int = 1  # the most shares that it divides into
     directions: float = 0  # whose fields are prepared for the sums
     pair_kind: str = "pair"  # under which the meter counts them
+    is_mean: bool = False  # over tilts or grains, whose fields are too many for a rank to keep
 
     @property
     def seconds(self) -> float:

@@ -50,7 +50,7 @@ class CoreLoss(Ionising):
                 self.constants[f"edges/{index}/weights"] = [line.weights for line in lines]
         self.layout = Layout(axes)
         self._cone, self._aperture = experiment.beam.cone, experiment.detector.shape
-        self._one_tilt = experiment.beam.tilt.x.size == experiment.beam.tilt.y.size == 1
+        self._one_tilt = experiment.tilt_count == 1
         self._pair_means, self._last_scenes = PairMeans(self), Cache(0)
         self._exit_solvers: dict[float, list[FieldSolver]] = {}
 

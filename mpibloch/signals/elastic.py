@@ -118,7 +118,10 @@ class Elastic(Signal):
         fields = samples * max(solves * portion, alone)
         if settings.cone_spacing:
             lattice = self._lattice_solves(settings.cone_spacing)
-            fields = min(ORDER**2 * fields, lattice * (1 if self._is_wide and self._tilts == 1 else portion))
+            fields = min(
+                ORDER**2 * fields,
+                lattice * (1 if self._is_wide and self.experiment.tilt_count == 1 else portion),
+            )
         pixels = math.prod(axis.values.size for axis in self.experiment.image_axes)
         pair_seconds = foils * (2e-6 * (10 if self._is_wide else 1) + 2e-8 * pixels / samples)
         parts = min(16, 1 + samples // FIRST_SAMPLES)
@@ -286,23 +289,29 @@ class Elastic(Signal):
         spans = [
             np.ptp(axis) * self.experiment.geometry.scale(tilt.unit) / spacing for axis in (tilt.x, tilt.y)
         ]
-        return float(min(self._tilts * across**2, (across + spans[0]) * (across + spans[1])) * math.pi / 4)
+        return float(
+            min(self.experiment.tilt_count * across**2, (across + spans[0]) * (across + spans[1]))
+            * math.pi
+            / 4
+        )
 
     @cached_property
     def _direct_solves(self) -> tuple[float, float]:
         """Without a lattice, for each sample of an aperture: for the whole job, and for one point alone."""
-        per_tilt = self._point_count // self._tilts
+        per_tilt = self._point_count // self.experiment.tilt_count
         points = self.experiment.points(np.arange(0, per_tilt, 1 + per_tilt // 20_011))
         tilt = points[0, :2]
         discs = self.discs(tilt, self._radius)
         if self._is_wide:
             beats = _overlaps(discs, np.arange(len(discs.codes)), 2 * self._radius) if self._probe else []
-            return self._tilts * (1 + len(beats) / 3), 1 + len(beats) / 3
+            return self.experiment.tilt_count * (1 + len(beats) / 3), 1 + len(beats) / 3
         sample, disc = self._covering(points[:, 2:] - tilt, discs)
         kappa = (points[sample, 2:] - discs.offsets[disc]).round(DECIMALS - 2)
         solves = len(distinct(kappa)[0]) if len(kappa) else 1
         is_shared = solves < 0.5 * len(kappa)  # the pixels are commensurate with the reflections
-        return self._tilts * solves * (1 if is_shared else per_tilt / len(points)), len(kappa) / len(points)
+        return self.experiment.tilt_count * solves * (1 if is_shared else per_tilt / len(points)), len(
+            kappa
+        ) / len(points)
 
     @cached_property
     def _scout(self) -> Waves:
@@ -331,10 +340,6 @@ class Elastic(Signal):
     @property
     def _is_wide(self) -> bool:
         return bool(self._shape and self._cone and self._shape.area >= self._cone.area)
-
-    @property
-    def _tilts(self) -> int:
-        return self.experiment.beam.tilt.x.size * self.experiment.beam.tilt.y.size
 
     @property
     def _point_count(self) -> int:

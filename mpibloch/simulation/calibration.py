@@ -152,9 +152,7 @@ def _truncation_errors(simulation: Simulation, mapper: Mapper) -> dict[str, floa
 
 def mean_spots(simulation: Simulation) -> Floats:
     experiment = simulation.experiment
-    is_cone_map = (
-        has_tolerance(simulation.choice) and experiment.beam.tilt.x.size == experiment.beam.tilt.y.size == 1
-    )
+    is_cone_map = has_tolerance(simulation.choice) and experiment.tilt_count == 1
     count = 3 * MEAN_SPOTS if is_cone_map and not experiment.detector.shape else MEAN_SPOTS
     return experiment.points(spot_indices(experiment, count))
 
@@ -224,8 +222,8 @@ def _ladders(signal: Signal, tolerance: float | None) -> list[Callable[[Settings
     if not signal.has_spread(1):
         return [finer]
     second = signal.sampling(2, tolerance)
-    has_directions = not second or second.level > 1
-    return [wider] * (not signal.draws(1)) + [finer] * has_directions
+    wanted = (wider, not signal.draws(1)), (finer, not second or second.level > 1)
+    return [ladder for ladder, is_wanted in wanted if is_wanted]
 
 
 def _change(

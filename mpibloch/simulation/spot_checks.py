@@ -40,7 +40,7 @@ def spot_directions(experiment: Experiment, count: int, sides: int = 0) -> Float
     offsets = radii * np.sqrt(spread[:, :2]) * np.exp(2j * np.pi * spread[:, 2:])
     if sides and radii.all() and len(indices) == 1:
         offsets = np.column_stack([offsets[:sides, 0].repeat(sides), np.tile(offsets[:sides, 1], sides)])
-    elif sides and experiment.beam.tilt.x.size == experiment.beam.tilt.y.size == 1:
+    elif sides and experiment.tilt_count == 1:
         offsets[:, 0] = np.resize(offsets[: 2 * sides, 0], count)
     return experiment.points(np.resize(indices, len(offsets))) + np.ascontiguousarray(offsets).view(float)
 

@@ -55,7 +55,7 @@ class WithBackground(Wrapper):
             run: Supercell(self._stack.slabs[run.start].medium, experiment.beam.energy)
             for run in runs(self._stack)
         }
-        is_rocking = len(experiment.tilts) > MANY_TILTS and not experiment.beam.cone
+        is_rocking = experiment.tilt_count > MANY_TILTS and not experiment.beam.cone
         self._offsets = rings.cone_directions(
             experiment.beam, loss.k, ROCKING_TRIALS if is_rocking else TRIALS
         )

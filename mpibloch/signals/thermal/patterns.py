@@ -124,7 +124,7 @@ class WithDiffuse(Wrapper):
         )
 
     def starting_seconds(self) -> float:
-        tilts = canonical(self._pattern.rotations, self.experiment.tilts)[0]
+        tilts = canonical(self._pattern.rotations, self.experiment.some_tilts)[0]
         return sum(fates.seconds(tilts) for fates in self._fates.values())
 
     def working_bytes(self) -> int:
@@ -149,8 +149,8 @@ class WithDiffuse(Wrapper):
         if self._early:
             halo = passage.whole(self._early) - passage.straight(self._early) * np.eye(Angles.count)
             later = (passage.whole(self._crystals) - passage.cold(self._crystals)) @ passage.whole(self._late)
-            terms = rings.of_cone(self.experiment.beam, self._pattern.k) @ (halo @ later)
-            found.append(Diffuse(None, slice(None), np.zeros((1, 2)), terms[None] + 0j))
+            powers = rings.of_cone(self.experiment.beam, self._pattern.k) @ (halo @ later)
+            found.append(Diffuse(None, slice(None), np.zeros((1, 2)), powers[None].astype(complex)))
         return found
 
     def _scattered(

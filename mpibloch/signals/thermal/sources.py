@@ -54,32 +54,39 @@ class Source:
         return np.tensordot(matrices, mean, 2)
 
     def scattered(self, cell: Supercell, points: Points, normals: Floats, turns: Floats) -> Complexes:
-        """[2, m, grid]: the sums over these atoms, each with its own displacement and phase, of iδV φ_m and
-        of √(μ/2) φ_m.
+        """[2, m, grid]: the sums over these atoms, each with its own displacement and phase, of the scattered
+        φ_m and of √(μ/2) φ_m.
 
         The second is what the Bloch field has lost on its way into the atom, and is still at that atom.
         """
-        species, one, waves = self.species, np.ones(1), np.zeros((2, MODES, *cell.shape), np.complex64)
-        along_sides, moved = _WAVES @ cell.sides.T, cell.moved(points.places, normals @ species.spread.T)
+        waves, along_sides = np.zeros((2, MODES, *cell.shape), np.complex64), _WAVES @ cell.sides.T
+        moved = cell.moved(points.places, normals @ self.species.spread.T)
         for place, displaced, turn in zip(points.places, moved, turns, strict=True):
-            at_rest = cell.structure(place[None], one)
-            half = np.sqrt(cell.synthesis(species.mu * at_rest).real.clip(0) / 2)
-            phase = cell.synthesis(species.phase * at_rest).real
-            mean, square, factor = (
-                cell.blurred(f, species.damping) for f in (phase, phase**2, phase_factor(phase))
-            )
-            shaken = phase_factor(cell.synthesis(species.phase * cell.structure(displaced[None], one)).real)
-            unscattered = np.sqrt((square - mean**2 - 1 + np.abs(factor) ** 2).real.clip(0))
-            change = (shaken - factor) * phase_factor(-mean.real) + unscattered
-            # A Bloch wave at the nucleus has met half of the atom's mean potential.
-            phases = phase_factor(mean / 2 + 2 * np.pi * float(turn))
             rows, columns = (
                 np.exp(1j * np.outer((np.arange(n) / n - at + 0.5) % 1 - 0.5, q)).astype(np.complex64)
                 for n, at, q in zip(cell.shape, place, along_sides.T, strict=True)
             )
-            modes = phases * ((rows * self.basis.T[:, None].astype("f4")) @ columns.T)
-            waves += np.array([change, half])[:, None] * modes
+            modes = (rows * self.basis.T[:, None].astype("f4")) @ columns.T
+            waves += np.exp(2j * np.pi * turn) * self._factors(cell, place, displaced)[:, None] * modes
         return waves
+
+    def _factors(self, cell: Supercell, place: Floats, displaced: Floats) -> Complexes:
+        """Those two for one atom, as [2, grid].
+
+        An atom of phase V scatters exp(iV) − ⟨exp(iV)⟩. The absorption is Born's, ⟨δV²⟩, which is 6% more for
+        strontium. That excess was never scattered, so it goes on from where it was, and most of it channels.
+        """
+        species, at_rest = self.species, cell.structure(place[None], np.ones(1))
+        phase = cell.synthesis(species.phase * at_rest).real
+        shaken = cell.synthesis(species.phase * cell.structure(displaced[None], np.ones(1))).real
+        mean, square = (cell.blurred(power, species.damping).real for power in (phase, phase**2))
+        elastic = cell.blurred(phase_factor(phase), species.damping)
+        # It is real, and so does not interfere with the first order of the scattered wave.
+        excess = np.sqrt((square - mean**2 - 1 + np.abs(elastic) ** 2).clip(0))
+        scattered = (phase_factor(shaken) - elastic) * phase_factor(-mean) + excess
+        within = np.sqrt(cell.synthesis(species.mu * at_rest).real.clip(0) / 2)
+        # A Bloch wave at the nucleus has met half of the atom's mean potential.
+        return np.asarray(np.array([scattered, within]) * phase_factor(mean / 2))
 
 
 def find_sources(cell: Supercell) -> list[Source]:

@@ -192,7 +192,7 @@ class Supercell:
             )
 
 
-def phase_factor(phase: Complexes) -> Complexes:
+def phase_factor(phase: Floats | Complexes) -> Complexes:
     """exp(i phase), by real functions, which are several times quicker."""
     angle, size = np.ascontiguousarray(phase.real), np.exp(-phase.imag)
     factor = np.empty(phase.shape, np.complex64)

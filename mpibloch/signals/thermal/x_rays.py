@@ -57,8 +57,8 @@ class RechannelledXRays(XRays):
                 self._fates[run] = Fates(follower, run_thickness(self.stack, run).max())
                 self._runs |= dict.fromkeys(run, run)
         # A cone at one tilt has one centre, however wide it is.
-        is_one_cone = experiment.beam.cone and len(experiment.tilts) == 1
-        self._only_tilt = canonical(self.rotations, experiment.tilts)[0][0] if is_one_cone else None
+        is_one_cone = experiment.beam.cone and experiment.tilt_count == 1
+        self._only_tilt = canonical(self.rotations, experiment.some_tilts)[0][0] if is_one_cone else None
 
     def reached(self, slab: int) -> list[Sites]:
         return self._sites_in(range(slab, self._runs[slab].stop if slab in self._runs else slab + 1))
@@ -80,7 +80,7 @@ class RechannelledXRays(XRays):
         return replace(work, pair_seconds=work.pair_seconds + 1e-3 * sources)
 
     def starting_seconds(self) -> float:
-        tilts = canonical(self.rotations, self.experiment.tilts)[0]
+        tilts = canonical(self.rotations, self.experiment.some_tilts)[0]
         return sum(fates.seconds(tilts) for fates in self._fates.values())
 
     def working_bytes(self) -> int:
