@@ -1,10 +1,12 @@
 """`thermal = "rechannelled"` against abTEM's frozen phonons.
 
 python -m benchmarks.phonons            compares with the tables in tests/reference
-python -m benchmarks.phonons --peer     first makes them anew with abTEM 1.0.12, in a few minutes
+python -m benchmarks.phonons --peer     first makes them anew with abTEM 1.0.12, in 20 minutes
 """
 
 import argparse
+import time
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +82,8 @@ def _crystal(side: float, sites: list[dict], b_iso: dict[str, float]) -> dict:
 
 
 def _frozen(atoms: Any, b_iso: dict[str, float], seed: int, **grid: Any) -> Any:
+    """The pixels must be below 0.02 Å. abTEM spreads an atom over four of them, and on pixels of 0.05 Å its
+    dark field is 15% too weak."""
     import abtem
 
     sigmas = {element: (b / 8 / np.pi**2) ** 0.5 for element, b in b_iso.items()}
@@ -133,6 +137,7 @@ def peer_sto(configurations: int = 24) -> None:
     unit = Atoms([site[0] for site in STO_SITES], scaled_positions=places, cell=[STO] * 3, pbc=True)
     foil, planes = unit * (3, 3, STO_CELLS[-1]), tuple(2 * cells - 1 for cells in STO_CELLS)
     scan = abtem.CustomScan(STO * np.vstack([STO_PROBES, STO_TWINS]))
+    # A soft aperture would cut off the tails of the probe, which give a sixth of the signal between columns.
     probe, detector = (
         abtem.Probe(energy=ENERGY, semiangle_cutoff=CONVERGENCE, soft=False),
         abtem.AnnularDetector(*ANNULUS),
@@ -153,8 +158,11 @@ def _save(name: str, axes: str, samples: np.ndarray) -> None:
     np.savetxt(REFERENCE / name, rows, "%.5g", ",", header=f"{axes},value,standard_error", comments="")
 
 
-def _load(name: str, *shape: int) -> np.ndarray:
-    return np.loadtxt(REFERENCE / name, delimiter=",", skiprows=1)[:, -2:].T.reshape(2, *shape)
+def peer_table(crystal: str, *shape: int) -> np.ndarray:
+    """[value or standard error, *shape]"""
+    return np.loadtxt(REFERENCE / f"{crystal}-phonons.csv", delimiter=",", skiprows=1)[:, -2:].T.reshape(
+        2, *shape
+    )
 
 
 def relative_yields(job: dict, tilts: np.ndarray, thermal: str) -> np.ndarray:
@@ -181,30 +189,52 @@ def _report_yields(name: str, job: dict, tilts: np.ndarray, peer: np.ndarray, er
         print(f"  {thermal}", (100 * np.abs(gaps).max(axis=0) / modulation).round(1).tolist())
 
 
-def compare_feal() -> None:
-    import tomllib
+def _feal_job() -> dict:
+    return tomllib.loads((REFERENCE / "phonon.toml").read_text())
 
+
+def compare_feal() -> None:
     rows = np.loadtxt(REFERENCE / "phonon.csv", delimiter=",", skiprows=1).reshape(3, -1, 5)
-    job = tomllib.loads((REFERENCE / "phonon.toml").read_text())
-    _report_yields("FeAl [001], Fe K", job, rows[0, :, 1:3], *rows[:, :, 3:].T[:, :, None])
+    for name, rules in ("", {}), (", zero layer alone", {"reflections": {"count": 630, "zone": [0, 0, 1]}}):
+        _report_yields(
+            f"FeAl [001], Fe K{name}", _feal_job() | rules, rows[0, :, 1:3], *rows[:, :, 3:].T[:, :, None]
+        )
 
 
 def compare_gaas() -> None:
-    if not (REFERENCE / "gaas-phonons.csv").exists():
-        print("GaAs [110]: --peer makes its table")
-        return
-    peer = _load("gaas-phonons.csv", len(GAAS_TILTS), 2, len(GAAS_PLANES))
+    peer = peer_table("gaas", len(GAAS_TILTS), 2, len(GAAS_PLANES))
     _report_yields("GaAs [110], Ga K and As K", gaas_job(), np.array(GAAS_TILTS), *peer)
 
 
 def compare_sto() -> None:
-    peer, errors = _load("srtio3-phonons.csv", len(STO_CELLS), len(STO_PROBES))
+    peer, errors = peer_table("srtio3", len(STO_CELLS), len(STO_PROBES))
     x, y = np.rint(8 * np.transpose(STO_PROBES)).astype(int)
     print(f"SrTiO3 [001], {ANNULUS} mrad, [thickness, probe]: abTEM\n{peer.round(4)}")
     print(f"its standard error in %\n{(100 * errors / peer).round(1)}")
-    for thermal in "absorbed", "rechannelled":
-        image = mpibloch.run(sto_job() | {"model": {"thermal": thermal}}).intensity[0, :, 0, 0, 0, 0]
-        print(f"error of {thermal} in %\n{(100 * (image[:, y, x] / peer - 1)).round(1)}")
+    for rules in {"count": 630}, {"count": 630, "zone": [0, 0, 1]}:
+        result = mpibloch.run(sto_job() | {"model": {"thermal": "rechannelled"}, "reflections": rules})
+        print(
+            f"error in % with "
+            f"{rules}\n{(100 * (result.intensity[0, :, 0, 0, 0, 0][:, y, x] / peer - 1)).round(1)}"
+        )
+
+
+def time_rocking() -> None:
+    across = {"start": -20, "stop": 20, "count": 41}
+    x_rays = _feal_job()
+    x_rays["beam"]["tilt"] |= {"x": across, "y": across}
+    elastic = x_rays | {"detector": {"kind": "elastic", "aperture_mrad": 3}}
+    del elastic["edges"]
+    for name, job in ("X-rays", x_rays), ("bright field", elastic):
+        times = [time.process_time()]
+        for thermal in "absorbed", "rechannelled":
+            mpibloch.run(job | {"model": {"thermal": thermal}})
+            times.append(time.process_time())
+        plain, followed = np.diff(times)
+        print(
+            f"FeAl, 41 × 41 tilts, {name}: {followed:.1f} CPU s against {plain:.1f}, or "
+            f"{followed / plain:.1f} times"
+        )
 
 
 if __name__ == "__main__":
@@ -216,3 +246,4 @@ if __name__ == "__main__":
     compare_feal()
     compare_gaas()
     compare_sto()
+    time_rocking()

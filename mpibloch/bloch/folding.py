@@ -16,6 +16,10 @@ from mpibloch.bloch.field import FieldSolver, Modes
 
 WAVE_POWER = 0.1  # times the threshold, of the waves that a field keeps
 MIXED = 0.5  # of the waves, among which absorption is taken beyond the first order
+FOLDED_MEMBERS, FOLDED_BEAMS = (
+    12,
+    100,
+)  # from here on, one whole solve is cheaper than a family's dressed ones
 REACH = 0.6  # of the farthest beam: a direction beyond it has too few beams on its far side
 
 
@@ -57,7 +61,10 @@ class SharedModes:
     def field(self, k: Floats, normal: Floats, threshold: float) -> DressedField | None:
         """Of the plane wave with this k inside, if it lies well within the beams."""
         beams = self.beams
-        entering = int(np.abs(beams.wavevectors - k[:, None]).sum(axis=0).argmin())
+        # By k + g: on the Ewald sphere, a beam of another Laue zone may lie at the same place.
+        entering = int(
+            np.abs(beams.reflections - (k - beams.wavevectors[:, 0])[:, None]).sum(axis=0).argmin()
+        )
         lengths = np.hypot(*beams.reflections[:2])
         gap = k - beams.wavevectors[:, 0] - beams.reflections[:, entering]
         delta = float(gap @ normal)

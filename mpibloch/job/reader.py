@@ -21,7 +21,7 @@ from mpibloch.job.model import Job
 from mpibloch.job.probe_keys import read_probe
 from mpibloch.job.section import Findings, Table, shown
 from mpibloch.job.specimen_description import near_matches
-from mpibloch.job.spread_keys import check_spreads
+from mpibloch.job.spread_keys import check_spreads, idle_tilt
 from mpibloch.job.structure_keys import is_atoms
 
 
@@ -107,4 +107,5 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     )
     check_spreads(job, found)
     findings.raise_mistakes(name)
-    return replace(found, warnings=(*found.warnings, *doubts)) if (doubts := near_matches(found)) else found
+    doubts = near_matches(found) + idle_tilt(found)
+    return replace(found, warnings=(*found.warnings, *doubts)) if doubts else found

@@ -78,6 +78,16 @@ def check_spreads(job: Table, experiment: Experiment) -> None:
             job.refuse("sample.grains", f"cannot be combined with {name}")
 
 
+def idle_tilt(experiment: Experiment) -> list[str]:
+    """A warning, if there is cause."""
+    tilt = experiment.beam.tilt
+    if experiment.sample.spreads.grains != "random" or not (tilt.x.any() or tilt.y.any()):
+        return []
+    return [
+        "beam.tilt: it hardly changes a mean over random grains, and makes a map of them many times slower"
+    ]
+
+
 def _suits_one_direction(rules: Reflections, spreads: Spreads) -> bool:
     is_named = rules.listed is not None or rules.zone is not None
     return is_named and (spreads.grains == "random" or spreads.texture > 0)

@@ -80,9 +80,14 @@ class Stack:
         return np.vstack([0 * self.series, self.thicknesses.cumsum(axis=0)])
 
     @cached_property
+    def crystals(self) -> list[int]:
+        """The slabs that are not amorphous."""
+        return [number for number, slab in enumerate(self.slabs) if not slab.amorphous]
+
+    @cached_property
     def has_one_lattice(self) -> bool:
         """Else each beam that leaves one crystal may need a field of its own in the next."""
-        media = [slab.medium for slab in self.slabs if not slab.amorphous]
+        media = [self.slabs[slab].medium for slab in self.crystals]
         lattices = np.array([medium.crystal.cell.lattice @ medium.geometry.axes.T for medium in media])
         steps = lattices[:, None] @ np.linalg.inv(lattices)
         return bool(np.abs(steps - np.rint(steps)).max() < 1e-7)
@@ -118,7 +123,7 @@ class Stack:
     @cached_property
     def operations(self) -> list[tuple[Operation, ...]]:
         """Those of the whole stack, each as every slab has it. The slabs must agree on its shift."""
-        crystals, found = [slab for slab in self.slabs if not slab.amorphous], []
+        crystals, found = [self.slabs[slab] for slab in self.crystals], []
         for first in crystals[0].operations:
             alike = {
                 slab: operation

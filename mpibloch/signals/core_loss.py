@@ -9,6 +9,7 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.bloch.dressing import Partners
 from mpibloch.bloch.field import FieldSolver
+from mpibloch.bloch.folding import FOLDED_BEAMS, FOLDED_MEMBERS
 from mpibloch.bloch.symmetry import canonical, distinct
 from mpibloch.constants import wavenumber
 from mpibloch.inelastic.transitions import Transition, edge_transitions
@@ -28,9 +29,8 @@ from mpibloch.signals.waves import Waves
 
 FIELD_BYTES = 128 << 20  # of each side's fields, where directions come back
 SHARED_IMPORTANCE = 10.0  # of an incoming field that serves many sums
-# From these sizes on, families are the cheaper route on the jobs of `python -m benchmarks accuracy`.
+# From this size on, families are the cheaper route on the jobs of `python -m benchmarks accuracy`.
 MANY_MEMBERS = 40  # pairs of members of two families
-FOLDED_MEMBERS, FOLDED_BEAMS = 12, 100  # for one whole solve in the place of a family's dressed ones
 FINEST_NET = 0.45  # Å⁻¹: the nodes on a finer one would lie closer than any mean needs
 
 
@@ -94,7 +94,7 @@ class CoreLoss(Ionising):
 
     def can_fold(self) -> bool:
         net, reach = (
-            self._nets[0],
+            self._nets[self.stack.crystals[0]],
             self.k * max(self.experiment.beam.convergence, self.experiment.detector.aperture),
         )
         if net is None or not all(net.real) or self.experiment.model.momentum_transfer == "paper":
@@ -150,7 +150,7 @@ class CoreLoss(Ionising):
         incoming = Waves(
             stack, self.solvers, method, self.meter, FIELD_BYTES, SHARED_IMPORTANCE if is_shared else 1
         )
-        incoming.net = net.reflections if folded and (net := self._nets[0]) else None
+        incoming.net = net.reflections if folded and (net := self._nets[stack.crystals[0]]) else None
         prepared, exits = Cache(HELD_BYTES * 9 // 8), _exits(self.transitions, method.loss_window * energy)
         partners = self._partners(incoming) if self._one_tilt and accuracy and not folded else None
         capacity = FIELD_BYTES // len(exits) if self._cone or self.experiment.layers else 4 << 20
@@ -160,7 +160,7 @@ class CoreLoss(Ionising):
                 wavenumber(energy - loss),
             )
             outgoing.partners = partners or outgoing.partners
-            outgoing.net = incoming.net if self._aperture and len(stack.slabs) == 1 else None
+            outgoing.net = incoming.net if self._aperture and len(stack.crystals) == 1 else None
             for slab in sorted({sites.slab for sites in self.sites}):
                 members = self._kinds(slab, transitions)
                 for foils in stack.alike_foils(slab) if members else ():
@@ -196,7 +196,7 @@ class CoreLoss(Ionising):
     def _partners(self, incoming: Waves) -> list[Partners | None]:
         """Where one tilt serves the whole job, the outgoing beams near its bright ones matter most."""
         tilt = canonical(self.rotations, self.experiment.points(np.array([0]))[:, :2])[0][0].tolist()
-        first = next(number for number, slab in enumerate(self.stack.slabs) if not slab.amorphous)
+        first = self.stack.crystals[0]
         field, blur = incoming.inside(first, 0, *tilt)[0], self.k * self.experiment.beam.convergence
         rotations = [
             np.array([operation.rotation for operation in slab.operations]) for slab in self.stack.slabs

@@ -54,7 +54,9 @@ class Waves:
         self._sign = -1 if solvers[0].outgoing else 1
         self._path = list(range(len(solvers)))[:: self._sign]
         self._normal = solvers[0].medium.geometry.normal
-        self._operations = stack.slabs[self._path[0]].operations
+        # The first crystal on the way, which a lone plane wave enters.
+        self._lead = stack.crystals[:: self._sign][0]
+        self._operations = stack.slabs[self._lead].operations
         self.rotations = np.array(
             [operation.rotation for operation in self._operations]
         )  # that share a solve
@@ -65,7 +67,7 @@ class Waves:
     def inside(self, slab: int, foil: int, x: float, y: float) -> list[Field]:
         """For the transverse wave vector (x, y) in vacuum. Paths start where the wave enters the slab."""
         if slab == self._path[0]:
-            return [self._first(x, y)]
+            return [self._lone(x, y) if slab == self._lead else self._unscattered(x, y)]
         fields: list[Field] = self._cache.get(
             (slab, foil, x, y),
             lambda: self._enter(slab, foil, x, y, self.leaving(slab - self._sign, foil, x, y)),
@@ -100,8 +102,14 @@ class Waves:
         """Those whose solves serve these."""
         return directions if self.net is None else folded(directions, self.net)
 
-    def _first(self, x: float, y: float) -> Field:
+    def _unscattered(self, x: float, y: float) -> Field:
+        """In an amorphous layer at the surface."""
         solver = self.solvers[self._path[0]]
+        return self._method.field(solver, solver.beams(x, y), None, self._importance, None)
+
+    def _lone(self, x: float, y: float) -> Field:
+        """In the first crystal, for a plane wave of unit amplitude."""
+        solver = self.solvers[self._lead]
         images = (np.array([x, y]) @ self.rotations[:, :2, :2]).round(DECIMALS) + 0.0
         keys = (
             (images if self.net is None else np.hstack([folded(images, self.net), images]))
@@ -123,7 +131,7 @@ class Waves:
                 return field
         with self._meter.step("field"):
             return self._method.field(
-                solver, solver.beams(x, y), None, self._importance, self.partners[self._path[0]]
+                solver, solver.beams(x, y), None, self._importance, self.partners[self._lead]
             )
 
     def _shared_modes(self, solver: FieldSolver, x: float, y: float) -> SharedModes:
@@ -138,6 +146,10 @@ class Waves:
             return []
         if self._stack.slabs[slab].amorphous:
             return [self._passing(solver, depth, x, y, waves)]
+        if slab == self._lead:
+            field = self._lone(x, y)
+            entrance = waves.amplitudes[0] * np.exp(-1j * self._sign * (normal @ field.k) * depth)
+            return [field.times(np.full(len(field.diads), entrance))]
         weights = (
             power
             / power.sum()
@@ -168,7 +180,7 @@ class Waves:
         return fields
 
     def _excited(self, slab: int, beams: Beams, entrance: Complexes, weight: float) -> Field:
-        """The field of a lone plane wave serves every foil, since only its amplitude differs."""
+        """The field of one plane wave serves every foil, since only its amplitude differs."""
         importance = self._importance * 2.0 ** round(math.log2(weight))
 
         def solve(wave: Complexes | None) -> Field:

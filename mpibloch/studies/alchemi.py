@@ -211,8 +211,13 @@ def _yields(job: Job, hosts: list[Edge], dopant: Edge, labels: list[str], tilts:
     edges = (*hosts, *(replace(dopant, sites=(f"{label} trace",)) for label in labels))
     x, y = (np.unique(along) / job.geometry.scale("mrad") for along in tilts.T)
     beam = replace(job.beam, tilt=Plane(x, y, "mrad"))
+    # A layer that names no crystal is more of the doped one.
+    layers = tuple(
+        replace(layer, crystal=crystal) if layer.crystal.structure.lattice is structure.lattice else layer
+        for layer in job.layers
+    )
     simulation = replace(
-        job, crystal=crystal, edges=edges, beam=beam, probe=None, store_channels=False
+        job, crystal=crystal, layers=layers, edges=edges, beam=beam, probe=None, store_channels=False
     ).simulation()
     settings, pieces = calibrate(simulation).settings, np.array_split(np.tile(tilts, 2), len(tilts) // 16 + 1)
     values = [

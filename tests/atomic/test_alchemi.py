@@ -19,10 +19,10 @@ def host_job():
     return job | {"reflections": {"row": 5}}
 
 
-def doped_yields(job):
+def doped_yields(job, thickness=93):
     """Tilts and yields [Mg, Al, O, Fe] of a crystal that holds the iron: 8 × 0.014 against 16 × 0.003."""
     job = job | {
-        "sample": {"thickness_nm": 93},
+        "sample": {"thickness_nm": thickness},
         "edges": [*job["edges"], job["edges"][0] | {"element": "Fe"}],
     }
     mg, al, oxygen = job["crystal"]["sites"]
@@ -62,6 +62,20 @@ def test_a_known_split_is_recovered_from_noisy_counts(tmp_path, doped):
     assert found.thickness_nm == pytest.approx(93, abs=5)
     assert found.unchannelled == pytest.approx(0.1, abs=0.03)
     assert [warning.split(":")[0] for warning in found.warnings] == ["model.thermal"]
+
+
+def test_rechannelled_counts_of_a_covered_foil_are_fitted_with_their_own_model(tmp_path):
+    layers = [
+        {"side": "entrance", "thickness_nm": 3, "amorphous": {"formula": "C", "density": 2}},
+        {"side": "exit", "thickness_nm": 1},
+    ]
+    job = host_job() | {"model": {"thermal": "rechannelled"}, "layers": layers}
+    job["beam"]["tilt"]["x"]["count"] = 13
+    tilts, yields = doped_yields(job, thickness=6)
+    table = saved(tmp_path, tilts, 1e8 * yields)
+    found = alchemi(job | {"sample": {"thickness_nm": [5, 6, 7]}}, table, "Fe K", ["Mg", "Al"])
+    assert found.fractions["Mg"] == pytest.approx(0.7, abs=0.005)
+    assert found.thickness_nm == 6 and not found.warnings
 
 
 def test_a_convergent_beam_and_tilts_in_another_unit(tmp_path):

@@ -6,6 +6,8 @@ from small_jobs import IRON, SKEWED, axis, changed, without_symmetry
 
 import mpibloch
 from benchmarks.cases import CASES, on_grid
+from mpibloch.bloch.field import FieldSolver
+from mpibloch.bloch.folding import SharedModes
 from mpibloch.job.reader import read_job
 from mpibloch.methods.fast.calibration import FINEST_TOLERANCE
 from mpibloch.simulation.calibration import serial, signals_at
@@ -115,3 +117,21 @@ def test_a_large_mats_run_measures_its_truncation():
     job = changed(IRON, beam={"direction": [0, 0, 1]}, detector={"x": axis(0, 1, 20), "y": axis(0, 1, 10)})
     result, exact = mpibloch.run(changed(job, method={"name": "mats", "p_min": 1e-2})), mpibloch.run(job)
     assert result["errors/rms"] == pytest.approx(errors(result, exact)["rms"], rel=0.4)
+
+
+def test_a_shared_solve_enters_by_the_zero_layer_where_other_laue_zones_lie_above_it():
+    sites = [{"element": "Sr", "position": [0, 0, 0], "b_iso": 0.6}]
+    job = changed(
+        IRON,
+        crystal={"cell": [7.8, 7.8, 12, 90, 90, 90], "sites": sites},
+        beam={"direction": [0, 0, 1], "g": [1, 0, 0], "tilt": {"x": 0}},
+        reflections={"count": 600},
+        edges=[{"element": "Sr", "shell": "L3"}],
+        magnetism=None,
+    )
+    solver, depths = FieldSolver(read_job(job).stack.slabs[0].medium, 3e5), np.array([60.0, 200.0])
+    modes = SharedModes.of(solver, 0.1, 0.2)
+    for x in 0.1 + 2 * np.pi / 7.8 * np.arange(-2, 3):
+        shared = modes.field(solver.chooser.inside(x, 0.2), np.array([0, 0, 1.0]), 1e-7)
+        own = solver.solve(solver.beams(x, 0.2))
+        assert shared.amplitudes(depths)[0] == pytest.approx(own.amplitudes(depths)[0], abs=2e-3)

@@ -7,7 +7,11 @@ import numpy as np
 import pytest
 from small_jobs import IRON, IRON_PROBE, SKEWED, X_RAYS, changed
 
+from benchmarks import phonons
+from mpibloch.atom.subshell import Subshell, energy_nodes
+from mpibloch.constants import BOHR_RADIUS, lorentz_factor
 from mpibloch.errors import InputError
+from mpibloch.inelastic.ionisation import Ionisation, _over_directions, ionisation
 from mpibloch.job.reader import read_job
 from mpibloch.signals.base import Settings
 from mpibloch.signals.thermal import rings
@@ -47,6 +51,36 @@ def test_yields_meet_frozen_phonons():
     values = simulation.evaluate(np.tile(rows[:, 1:3] * job.geometry.scale("mrad"), 2), Settings(1e-5))
     ((ioniser,),) = simulation.signal.ionisers.values()
     assert np.abs(values[0, :, 0] / ioniser.plain - rows[:, 3]).max() < 0.08 * np.ptp(rows[:, 3])
+
+
+def test_yields_of_a_polar_crystal_meet_abtem():
+    job = changed(phonons.gaas_job(), **THERMAL)
+    job = read_job(changed(job, sample={"thickness_nm": job["sample"]["thickness_nm"][0]}))
+    simulation, tilts = job.simulation(), np.array(phonons.GAAS_TILTS[:4])
+    values = simulation.evaluate(np.tile(tilts * job.geometry.scale("mrad"), 2), Settings(1e-5))[:2, :, 0]
+    plain = [ioniser.plain for (ioniser,) in simulation.signal.ionisers.values()]
+    peer = phonons.peer_table("gaas", len(phonons.GAAS_TILTS), 2, len(phonons.GAAS_PLANES))[0, :4, :, 0]
+    assert (np.abs(values.T / plain - peer) < 0.08 * np.ptp(peer, axis=0)).all()
+
+
+def test_a_dark_field_image_meets_abtem():
+    job = changed(phonons.sto_job(), **THERMAL)
+    simulation = read_job(
+        changed(job, sample={"thickness_nm": job["sample"]["thickness_nm"][0]})
+    ).simulation()
+    image = simulation.evaluate(np.zeros((1, 4)), likely_settings(simulation, 1))[0, 0]
+    x, y = np.rint(8 * np.transpose(phonons.STO_PROBES)).astype(int)
+    peer = phonons.peer_table("srtio3", len(phonons.STO_CELLS), len(phonons.STO_PROBES))[0, 0]
+    assert image.reshape(5, 5)[y, x] == pytest.approx(peer, rel=0.1)
+
+
+def test_the_angles_hardly_depend_on_the_random_numbers(monkeypatch):
+    job = changed(ZONE, edges=None, detector={"kind": "elastic", "x": 0, "y": 0, "aperture_mrad": [120, 200]})
+    found = []
+    for seed in range(3):
+        monkeypatch.setattr("mpibloch.signals.thermal.following.SEED", seed)
+        found.append(intensity(changed(job, sample={"thickness_nm": 2})).item())
+    assert 0 < np.ptp(found) < 0.02 * found[0]
 
 
 def test_slices_hold_the_crystal_at_any_orientation():
@@ -120,6 +154,39 @@ def test_a_background_lies_under_the_loss_and_is_not_magnetic():
     assert (with_it["intensity"] < 1.2 * without["intensity"]).all()
     assert with_it["magnetic"] == pytest.approx(without["magnetic"])
     assert with_it["edges/0/site_intensity"].sum(axis=0) == pytest.approx(with_it["intensity"][0])
+    weights = np.array(job.simulation().signal.constants["edges/0/weights"])
+    from_channels = np.einsum("lnscd,lscd...->n...", weights, with_it["edges/0/channels"])
+    assert from_channels == pytest.approx(np.array([with_it["intensity"][0], with_it["magnetic"][0]]))
+
+
+def within_a_window(element, shell, edge, energy, retardation, window=100.0):
+    """μ(K) of the losses that an energy-loss edge has."""
+    subshell, whole = Subshell(element, shell, window), ionisation(element, shell, edge, energy, retardation)
+    steps = np.linspace(0, np.arcsinh(subshell.q[-1] / whole.scale), 60)
+    values = sum(
+        weight
+        * _over_directions(subshell, ejected, edge + ejected, energy, whole.scale * np.sinh(steps), False)
+        for ejected, weight in zip(*energy_nodes(0, window), strict=True)
+    )
+    return Ionisation(whole.scale, steps, values * (2 * lorentz_factor(energy) / BOHR_RADIUS) ** 2)
+
+
+def test_a_very_wide_aperture_counts_what_x_rays_count(monkeypatch):
+    monkeypatch.setattr("mpibloch.signals.x_rays.ionisation", within_a_window)
+    sites = [{"element": "Al", "position": [0, 0, 0], "b_iso": 0.85}]
+    job = changed(
+        ZONE,
+        crystal={"cell": [4.05] * 3 + [90] * 3, "space_group": "Fm-3m", "sites": sites},
+        sample={"thickness_nm": 25},
+        beam={"energy_kev": 100},
+        reflections={"count": 37},
+        edges=[{"element": "Al", "shell": "K", "model": "atomic", "window_ev": 100}],
+        magnetism=None,
+    )
+    x_rays = intensity(changed(job, detector=X_RAYS["detector"])).item()
+    wide = changed(job, detector={"x": 0, "y": 0, "aperture_mrad": 300})
+    assert intensity(absorbed(wide), 2).item() < 0.95 * x_rays
+    assert intensity(wide, 2).item() == pytest.approx(x_rays, rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +196,8 @@ def test_a_background_lies_under_the_loss_and_is_not_magnetic():
         (changed(ZONE, model={"channelling": "single"}), "model.channelling"),
         (changed(ZONE, sample={"thickness_nm": 5000}), "sample.thickness_nm"),
         (changed(IRON_PROBE, **THERMAL), "probe"),
-        (changed(ZONE, layers=[{"side": "exit", "thickness_nm": 1, "dead": True}]), "layers"),
+        (changed(ZONE, layers=[{"side": "exit", "thickness_nm": 995}]), "layers included"),
+        (changed(ZONE, reflections={"zone": None}, sample={"grains": "random"}), "sample.grains"),
     ],
 )
 def test_what_is_not_followed_is_refused_by_name(job, cause):

@@ -21,6 +21,24 @@ JOBS = {
     "one aperture": changed(
         IRON, detector={"x": 0.5, "y": 0.5, "aperture_mrad": 12}, reflections={"count": 9}
     ),
+    "real specimen": changed(
+        IRON,
+        crystal={"absorption": "tds"},
+        sample={"thickness_nm": 2, "bend_mrad": [3, 1], "wedge_nm": 1},
+        reflections={"count": 9},
+        detector={"kind": "elastic", "x": [0, 0.5, 1], "y": 0, "aperture_mrad": 0.5},
+        edges=None,
+        layers=[{"side": "entrance", "thickness_nm": 2, "amorphous": {"formula": "C", "density": 2}}],
+        model={"thermal": "rechannelled"},
+    ),
+    "grains": changed(
+        MAP,
+        sample={"thickness_nm": 2, "grains": "random"},
+        beam={"tilt": {"x": 0}},
+        reflections={"count": 5, "s_max": 0.5},
+        detector={"x": [0.2, 0.3], "y": 0},
+        method={"name": "fast", "tolerance": 0.05},
+    ),
 }
 SERIAL_H5PY = (
     "import h5py, types; real = h5py.get_config(); h5py.get_config = lambda: types.SimpleNamespace(mpi=False)"
@@ -45,12 +63,16 @@ import mpibloch.parallel.team; mpibloch.parallel.team.GRACE_SECONDS = 1
         ("two tiles", 5),
         ("rocking and map", 2),
         ("one aperture", 3),
+        ("real specimen", 2),
+        ("grains", 2),
     ],
 )
 def test_any_rank_count_gives_the_same_numbers(tmp_path, name, ranks):
     mpibloch.run(write_job(tmp_path, JOBS[name]), tmp_path / "alone.h5")
     other_tiles = (
-        "" if "aperture" in name else "import mpibloch.running.tiles as tiles; tiles.TILE_SECONDS = 0.003"
+        ""
+        if name in ("one aperture", "real specimen", "grains")
+        else "import mpibloch.running.tiles as tiles; tiles.TILE_SECONDS = 0.003"
     )
     finished = command(tmp_path, "run", ranks=ranks, before=other_tiles)
     assert finished.returncode == 0, finished.stderr

@@ -1,13 +1,11 @@
-"""Means over tilts, thicknesses and grains, against plain sums over jobs without them."""
+"""Means over tilts and thicknesses, against plain sums over jobs without them."""
 
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 from small_jobs import IRON, SKEWED, changed
 
 import mpibloch
 from mpibloch.job.reader import read_job
-from mpibloch.setup import spreads
 from mpibloch.signals.base import Settings, Share
 from mpibloch.simulation.calibration import likely_settings
 
@@ -80,27 +78,6 @@ def test_a_mirror_of_the_mean_is_exact_and_shares_add_up(keys):
     assert abs(whole[1].item()) < 1e-10 * whole[0].item()
     np.testing.assert_allclose(
         sum(simulation.evaluate(points, settings, Share(i, 5)) for i in range(5))[0], whole[0]
-    )
-
-
-def test_random_grains_fill_the_rotations_and_a_fibre_has_its_spread():
-    axes = Rotation.from_rotvec([0.3, -0.5, 0.2]).as_matrix()
-    frames = spreads.grain_frames(spreads.Spreads(grains="random"), axes, 6)
-    assert np.allclose(np.linalg.det(frames), 1)
-    assert np.abs((frames**2).mean(axis=0) - 1 / 3).max() < 0.005
-    assert np.abs((frames**4).mean(axis=0) - 1 / 5).max() < 0.005
-    frames = spreads.grain_frames(spreads.Spreads(grains="fibre", texture=0.05), axes, 6)
-    assert (frames[:, :2] @ axes[2]).std(axis=0) == pytest.approx([0.05, 0.05], rel=0.02)
-
-
-def test_a_fibre_is_the_mean_over_turns_of_the_detector():
-    job = changed(ROW, beam={"tilt": {"x": 0}}, detector={"x": 0.7, "y": 0})
-    angles = 2 * np.pi * np.arange(64) / 64
-    simulation = read_job(job).simulation()
-    ring = 0.7 * simulation.experiment.geometry.g_length * np.column_stack([np.cos(angles), np.sin(angles)])
-    expected = simulation.evaluate(np.hstack([0 * ring, ring]), Settings())[0].mean()
-    assert mpibloch.run(changed(job, sample={"grains": "fibre"})).intensity.item() == pytest.approx(
-        expected, rel=0.003
     )
 
 

@@ -74,12 +74,25 @@ class WithBackground(Wrapper):
             for (sites, events), powers_tr in zip(self._events.items(), powers, strict=True):
                 k = wavenumber(experiment.beam.energy - experiment.edges[sites.edge].energy)
                 collected = rings.collected(events.profile, shape, k, points[own, 2:] - points[own, :2])
-                added = sites.shares[:, None] * powers_tr @ collected.T
-                views["intensity"][sites.edge, ..., 0][:, own] += added
-                if (name := f"edges/{sites.edge}/site_intensity") in views:
-                    shares = [group.share for group in self._loss.groups[sites.edge][sites.groups]]
-                    views[name][sites.groups, ..., 0][:, :, own] += np.multiply.outer(shares, added)
+                self._add(views, sites, own, sites.shares[:, None] * powers_tr @ collected.T)
         return values
+
+    def _add(self, views: dict[str, Floats], sites: Sites, points: Integers, added: Floats) -> None:
+        """`added` is [foil, point]. In the channels it is isotropic, so that spectra have it too."""
+        name, groups = f"edges/{sites.edge}", self._loss.groups[sites.edge][sites.groups]
+        by_site = np.multiply.outer([group.share for group in groups], added)
+        views["intensity"][sites.edge, ..., 0][:, points] += added
+        if f"{name}/site_intensity" in views:
+            views[f"{name}/site_intensity"][sites.groups, ..., 0][..., points] += by_site
+        if f"{name}/channels" in views:
+            traces = sum(
+                np.einsum("scc->s", line.weights[0, sites.groups])
+                for line in self._loss.transitions[sites.edge]
+            )
+            isotropic = np.einsum(
+                "stp,cd->scdtp", by_site / np.maximum(traces, 1e-300)[:, None, None], np.eye(3)
+            )
+            views[f"{name}/channels"][:, sites.groups, ..., 0][..., points] += isotropic
 
     def work(self, points: Floats, settings: Settings) -> Work:
         """A tilt's background counts as so many fields."""

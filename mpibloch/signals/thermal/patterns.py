@@ -6,13 +6,16 @@ percent, is scattered far from the nuclei, and has the angles of the outermost �
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.field import Field
+from mpibloch.bloch.folding import FOLDED_BEAMS, FOLDED_MEMBERS
 from mpibloch.bloch.symmetry import canonical, distinct
+from mpibloch.methods.base import Choice
+from mpibloch.methods.table import WHOLE, method_at
 from mpibloch.setup.quadrature import Stencil, square
 from mpibloch.signals.base import Settings, Share, Signal, Work
 from mpibloch.signals.cache import Cache
@@ -27,10 +30,12 @@ from mpibloch.signals.thermal.kikuchi import Kikuchi
 from mpibloch.signals.thermal.layers import Passage, run_thickness, runs
 from mpibloch.signals.thermal.sources import MODES
 from mpibloch.signals.thermal.supercell import Supercell
+from mpibloch.signals.waves import Waves
 from mpibloch.signals.wrapping import Wrapper
 
 SLICES_APART = 8  # between two looks at the angles, which change slowly
 CONE_SPACING = 0.6  # Å⁻¹ at most, of the cone's nodes: a sum over depth and angles is smooth in them
+FOLDED_ACCURACY = 2e-6  # it only chooses among the waves of a whole solve
 STEEPEST_TERM = 0.3  # |G_z| in Å⁻¹; past it a term tells only where the surfaces cut the lattice
 
 
@@ -92,7 +97,6 @@ class WithDiffuse(Wrapper):
         amorphous = [number for number, slab in enumerate(self._stack.slabs) if slab.amorphous]
         self._early = [number for number in amorphous if number < self._stack.main]
         self._late = [number for number in amorphous if number > self._stack.main]
-        self._crystals = [number for number in range(len(self._stack.slabs)) if number not in amorphous]
 
     def evaluate(self, points: Floats, settings: Settings, share: Share) -> Floats:
         values, pattern = self.inner.evaluate(points, settings, share), self._pattern
@@ -100,6 +104,8 @@ class WithDiffuse(Wrapper):
             return values
         computed, places = distinct(canonical(pattern.rotations, points)[0])
         tilts, tilt_of = distinct(computed[:, :2])
+        if self._folded and settings.accuracy and settings.level:
+            settings = replace(settings, accuracy=FOLDED_ACCURACY, folded=True)
         added = np.zeros((len(self._stack.series), len(computed), values.shape[2]))
         for number, tilt in enumerate(tilts):
             own = np.flatnonzero(tilt_of == number)
@@ -132,11 +138,32 @@ class WithDiffuse(Wrapper):
             (f.follower.working_bytes() for f in self._fates.values()), default=0
         )
 
+    @cached_property
+    def _folded(self) -> Waves | None:
+        """For a wide probe on a zone axis. Its few whole solves are quicker than dressed ones, which converge
+        slowly at a heavy nucleus."""
+        experiment, stack, solvers = self.experiment, self._stack, self._pattern.solvers
+        if not experiment.probe or len(stack.crystals) > 1 or experiment.tilt_count > 1:
+            return None
+        beams, radius = (
+            solvers[stack.main].beams(*experiment.some_tilts[0]),
+            self._pattern.k * experiment.beam.convergence,
+        )
+        net = Net.of(beams.reflections, 2 * radius)
+        if not all(net.real) or net.members(radius) < FOLDED_MEMBERS or len(beams.codes) < FOLDED_BEAMS:
+            return None
+        method = method_at(Choice(WHOLE), FOLDED_ACCURACY, float(stack.depths.max()))
+        waves = Waves(stack, solvers, method, self.meter, 0)
+        waves.net = net.reflections
+        return waves
+
     def _diffuse(self, tilt: Floats, settings: Settings) -> list[Diffuse]:
         """The halo holds all that amorphous layers scatter and no phonon does; these are the rest."""
         passage, found = self._passage, []
         for run in self._fates:
-            onward = passage.whole([*self._late, *(slab for slab in self._crystals if slab >= run.stop)])
+            onward = passage.whole(
+                [*self._late, *(slab for slab in self._stack.crystals if slab >= run.stop)]
+            )
             # As in the halo, a layer acts before or after all the crystals.
             before = [slab for slab in self._early + self._late if slab < run.start]
             onward = onward * passage.straight(self._early) / passage.straight(before)
@@ -148,7 +175,9 @@ class WithDiffuse(Wrapper):
                     )
         if self._early:
             halo = passage.whole(self._early) - passage.straight(self._early) * np.eye(Angles.count)
-            later = (passage.whole(self._crystals) - passage.cold(self._crystals)) @ passage.whole(self._late)
+            later = (
+                passage.whole(self._stack.crystals) - passage.cold(self._stack.crystals)
+            ) @ passage.whole(self._late)
             powers = rings.of_cone(self.experiment.beam, self._pattern.k) @ (halo @ later)
             found.append(Diffuse(None, slice(None), np.zeros((1, 2)), powers[None].astype(complex)))
         return found
@@ -158,7 +187,8 @@ class WithDiffuse(Wrapper):
     ) -> tuple[Floats, Complexes]:
         """What one slab scatters, at the end of its run: the image's frequencies, and its terms."""
         stack, fates, experiment = self._stack, self._fates[run], self.experiment
-        thickness, waves = stack.thicknesses[slab, foils], self._pattern.waves(settings.accuracy)
+        thickness = stack.thicknesses[slab, foils]
+        waves = (settings.folded and self._folded) or self._pattern.waves(settings.accuracy)
         crossing = Crossing.of(thickness, (stack.depths[run.stop] - stack.depths[slab + 1])[None, foils])
         incoming = Incoming(waves, slab, foils.start, stack.depths[slab, foils.start], self.meter, Share())
         cone, k, surfaces = experiment.beam.cone, self._pattern.k, np.append(0, thickness)
