@@ -8,7 +8,34 @@ from typing import Any
 from mpibloch.parallel.launch import default_to_one_thread
 
 JOB = Path(__file__).parents[1] / "jobs" / "iron-on-mgo.toml"
+DEAD = {"thickness_nm": 2, "dead": True}
 PLACE = {"x": 0.5, "y": 0.45}  # of the spectra, near the Thales circle
+
+
+def costs(job: dict[str, Any]) -> None:
+    """Of other stacks, each beside its film."""
+    import mpibloch
+
+    oxide, substrate = job["layers"]
+    on_axis = job | {"beam": {"energy_kev": 300, "direction": [0, 0, 1], "g": [2, 0, 0]}}
+    level = substrate | {"direction": [0, 0, 1]}
+    side = 2**0.5 * job["crystal"]["cell"][0]
+    matched = level | {"crystal": level["crystal"] | {"cell": [side] * 3 + [90] * 3}}
+    cases = {
+        "two-beam": (job, {"a dead layer on each side": [DEAD | {"side": s} for s in ("entrance", "exit")]}),
+        "[001]": (on_axis, {"the oxide": [oxide], "MgO strained to match": [matched], "MgO": [level]}),
+    }
+    for direction, (film, stacks) in cases.items():
+        seconds = {}
+        for name, layers in ({"alone": []} | stacks).items():
+            start = time.process_time()
+            mpibloch.run(film | {"layers": layers})
+            seconds[name] = time.process_time() - start
+            print(
+                f"| {direction} | {name} | {seconds[name]:.1f} s | "
+                f"{seconds[name] / seconds['alone']:.1f} × |",
+                flush=True,
+            )
 
 
 def main() -> None:
@@ -45,6 +72,7 @@ def main() -> None:
             f"| {sizes[0]:.4f}, {sizes[1]:.4f} |",
             flush=True,
         )
+    costs(job)
 
 
 if __name__ == "__main__":

@@ -15,9 +15,12 @@ from mpibloch.inelastic.edges import Edge, Magnetism, Model
 from mpibloch.job.section import Table
 from mpibloch.methods.base import Choice
 from mpibloch.methods.table import METHODS
-from mpibloch.setup.experiment import Detector
+from mpibloch.setup.experiment import Detector, Experiment
 from mpibloch.setup.illumination import Beam, Plane, Probe
+from mpibloch.setup.shapes import Annulus
 from mpibloch.setup.specimen import Sample
+
+DARK_FIELD = 0.04  # radians
 
 
 def check_loss(table: Table, edge: Edge, beam: Beam, edx: bool) -> bool:
@@ -69,6 +72,19 @@ def check_elastic(job: Table, beam: Beam | None, detector: Detector | None) -> N
             "detector.aperture_mrad",
             "a parallel beam gives sharp elastic spots, so it needs an aperture, or beam.convergence_mrad",
         )
+
+
+def cold_dark_field(experiment: Experiment) -> list[str]:
+    """A warning, if there is cause."""
+    shape, is_elastic = experiment.detector.shape, experiment.detector.kind == "elastic"
+    is_dark = isinstance(shape, Annulus) and shape.inner > max(DARK_FIELD, experiment.beam.convergence)
+    if not (is_elastic and is_dark) or experiment.model.thermal == "rechannelled":
+        return []
+    return [
+        "model.thermal: at these angles most electrons are thermally scattered, and this job leaves "
+        "them out; "
+        'set "rechannelled", with crystal.absorption = "tds"'
+    ]
 
 
 def check_size(

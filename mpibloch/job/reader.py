@@ -107,5 +107,5 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     )
     check_spreads(job, found)
     findings.raise_mistakes(name)
-    doubts = near_matches(found) + idle_tilt(found)
+    doubts = near_matches(found) + idle_tilt(found) + consistency.cold_dark_field(found)
     return replace(found, warnings=(*found.warnings, *doubts)) if doubts else found

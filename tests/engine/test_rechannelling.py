@@ -74,6 +74,17 @@ def test_a_dark_field_image_meets_abtem():
     assert image.reshape(5, 5)[y, x] == pytest.approx(peer, rel=0.1)
 
 
+def test_a_dark_field_without_the_scattered_electrons_is_pointed_out():
+    def warnings(job):
+        return [text for text in read_job(job).warnings if text.startswith("model.thermal")]
+
+    job = phonons.sto_job()
+    assert warnings(job)
+    assert not warnings(changed(job, **THERMAL)) and not warnings(
+        changed(job, detector={"aperture_mrad": [10, 20]})
+    )
+
+
 def test_the_angles_hardly_depend_on_the_random_numbers(monkeypatch):
     job = changed(ZONE, edges=None, detector={"kind": "elastic", "x": 0, "y": 0, "aperture_mrad": [120, 200]})
     found = []
