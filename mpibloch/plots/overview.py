@@ -65,7 +65,8 @@ def plot(
         title += [f"{name} is {note}"] if note else []
     rows = list(dict.fromkeys(key for column in columns for key in column.panels))
     width = 1.6 + sum(3.0 if len(column.axes) == 2 else 4.4 for column in columns)
-    with picture(path, width, 1.3 + 2.75 * len(rows)) as figure:
+    headings = max(len(column.heading) for column in columns)
+    with picture(path, width, 1.3 + 0.25 * headings + 2.75 * len(rows)) as figure:
         if any(len(column.axes) < 2 for column in columns):
             figure.set_layout_engine("constrained")
         figure.suptitle("\n".join(_wrapped(line, int(12 * width)) for line in title))

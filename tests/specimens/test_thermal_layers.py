@@ -108,6 +108,6 @@ def test_a_passage_keeps_the_current_and_has_the_layers_own_angles():
     job = read_job(changed(ZONE, layers=[OXIDE | BELOW | {"thickness_nm": 0.1}]))
     passage, solid = Passage(job), job.layers[0].amorphous
     assert passage.whole([0, 1]).sum(axis=2) == pytest.approx(1)
-    q = np.linspace(0, rings.APERTURE, 4001)
+    q = np.linspace(0, rings.REACH, 4001)
     once = 2 * np.pi * q[1] * rings.tents(q) @ (q * solid.scattering(job.beam.energy, q))
     assert passage.whole([1])[0, 0, 4:-2] == pytest.approx(once[4:-1], rel=0.1)

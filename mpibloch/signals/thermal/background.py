@@ -176,7 +176,7 @@ class WithBackground(Wrapper):
         random, offset, count = np.random.default_rng([SEED, trial]), self._offsets[trial], int(looks[-1])
         entrance, propagator = 30 * random.random(), cell.propagator(tilt + offset)
         layers = [cell.slices(u, entrance, count) for u in (cell.positions, *(e.positions for e in events))]
-        tents = rings.tents(np.hypot(*(cell.q_xn + offset[:, None, None]))).reshape(rings.RINGS, -1)
+        shares = rings.shares(np.hypot(*(cell.q_xn + offset[:, None, None]))).reshape(rings.RINGS + 1, -1)
         # The last slab goes on through the last slice, since the looks interpolate.
         ends = np.where(foils.spans[:, 1] < foils.ends.max(), foils.spans[:, 1], count)
         plain = np.array([e.cross_section for e in events]) * cell.spacing / cell.volume
@@ -200,8 +200,8 @@ class WithBackground(Wrapper):
             if number in looks:
                 cold, here = np.abs(chi[:, 2]) ** 2, found[looks.searchsorted(number)]
                 diffuse = np.abs(chi[:, 0] - chi[:, 1]) ** 2 + np.abs(chi[:, 1]) ** 2 - cold
-                here[..., :-1] = np.stack([diffuse, cold], axis=1).reshape(len(chi), 2, -1) @ tents.T
-                here[:, 0, -1] = tails
+                here[:] = np.stack([diffuse, cold], axis=1).reshape(len(chi), 2, -1) @ shares.T
+                here[:, 0, -1] += tails
             chi = fft.ifft2(chi, norm="forward", overwrite_x=True)
         return found
 

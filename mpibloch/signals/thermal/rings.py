@@ -10,8 +10,10 @@ from mpibloch.setup.shapes import Annulus, Shape
 from mpibloch.setup.spirals import GOLDEN, spiral
 from mpibloch.signals.thermal.supercell import APERTURE
 
-RINGS = 21  # their weights are tents, which add up to one; past the last is Rutherford's tail
-STEP = APERTURE / (RINGS - 1)
+RINGS = 17  # their weights are tents, which add up to one; past the last is the tail
+REACH = 0.8 * APERTURE  # of the rings. Nearer to the aperture, Bragg scattering drains the waves across it.
+STEP = REACH / (RINGS - 1)
+SCREENING = 10.0  # Å⁻¹, in Rutherford's law for the tail: it then has the angles of frozen phonons in SrTiO3
 _AREAS = np.pi * STEP**2 * np.r_[1 / 3, 2 * np.arange(1, RINGS - 1), RINGS - 1 - 1 / 3]
 MIDDLES = STEP * np.r_[0.5, np.arange(1, RINGS - 1), RINGS - 1 - 1 / 3, 3 * RINGS]  # the tail's last
 RADIAL_NODES, MAX_SAMPLES = 4000, 20_000
@@ -20,18 +22,18 @@ RADIAL_NODES, MAX_SAMPLES = 4000, 20_000
 def tents(radii: Floats) -> Floats:
     """[ring, ...]"""
     return np.asarray(
-        (1 - np.abs(np.subtract.outer(np.arange(RINGS), radii / STEP))).clip(0) * (radii < APERTURE)
+        (1 - np.abs(np.subtract.outer(np.arange(RINGS), radii / STEP))).clip(0) * (radii < REACH)
     )
 
 
 def shares(radii: Floats) -> Floats:
     """[ring or tail, ...], which add up to one."""
-    return np.concatenate([tents(radii), [radii >= APERTURE]])
+    return np.concatenate([tents(radii), [radii >= REACH]])
 
 
 def densities(radii: Floats) -> Floats:
     """[n, ring or tail]: of unit power, per Å⁻²."""
-    tail = np.where(radii < APERTURE, 0, APERTURE**2 / (np.pi * np.maximum(radii, APERTURE) ** 4))
+    tail = np.where(radii < REACH, 0, (REACH**2 + SCREENING**2) / (np.pi * (radii**2 + SCREENING**2) ** 2))
     return np.column_stack([tents(radii).T / _AREAS, tail])
 
 
