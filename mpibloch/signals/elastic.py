@@ -30,8 +30,9 @@ from mpibloch.signals.waves import Waves
 FIELD_BYTES = 96 << 20
 BATCH = 1 << 20  # numbers in the arrays of one step
 FAINTEST_PAIR = 1e-9  # the product of two discs' powers, behind several layers, below which they do not beat
+FAINT_PAIR = 0.01  # times the accuracy: the same for `fast`
 BARE_SAMPLES = 16  # of an aperture, where the settings ask for no mean
-SCOUT_ACCURACY = 1e-6
+SCOUT_ACCURACY, USUAL_ACCURACY = 1e-6, 1e-4
 FIRST_SAMPLES, MAX_LEVEL = 400, 10
 # The first spacing is such that a beam of this g, in Å⁻¹, gains this phase on the direct one from node to
 # node. The self-check refines it.
@@ -174,7 +175,7 @@ class Elastic(Signal):
                 yield rows, np.zeros((1, 2)), means[..., None]
                 if self._probe and settings.level:
                     a_nt *= self._phases(tilt, kappa)
-                    for frequencies, beats in _beats(a_nt, sample, disc, row_of, discs):
+                    for frequencies, beats in _beats(a_nt, sample, disc, row_of, discs, settings.accuracy):
                         yield rows, frequencies, beats
 
     def _over_cone(
@@ -188,7 +189,7 @@ class Elastic(Signal):
         seen = np.flatnonzero(((discs.offsets >= low) & (discs.offsets <= high)).all(axis=1))
         pairs = [(np.zeros(2), seen, seen)]
         if self._probe and settings.level:
-            pairs += _overlaps(discs, seen, 2 * self._radius)
+            pairs += _overlaps(discs, seen, 2 * self._radius, settings.accuracy)
         foils = len(self.stack.series)
         for part in _batches(len(kappa) * bool(len(seen)), len(seen) * foils):
             own = amplitudes.every(tilt + kappa[part], seen)
@@ -303,7 +304,11 @@ class Elastic(Signal):
         tilt = points[0, :2]
         discs = self.discs(tilt, self._radius)
         if self._is_wide:
-            beats = _overlaps(discs, np.arange(len(discs.codes)), 2 * self._radius) if self._probe else []
+            beats = (
+                _overlaps(discs, np.arange(len(discs.codes)), 2 * self._radius, USUAL_ACCURACY)
+                if self._probe
+                else []
+            )
             return self.experiment.tilt_count * (1 + len(beats) / 3), 1 + len(beats) / 3
         sample, disc = self._covering(points[:, 2:] - tilt, discs)
         kappa = (points[sample, 2:] - discs.offsets[disc]).round(DECIMALS - 2)
@@ -351,14 +356,21 @@ def _batches(count: int, numbers_each: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def _overlaps(discs: Discs, among: Integers, reach: float) -> list[tuple[Floats, Integers, Integers]]:
+def _faintest_pair(accuracy: float) -> float:
+    return max(FAINTEST_PAIR, FAINT_PAIR * accuracy)
+
+
+def _overlaps(
+    discs: Discs, among: Integers, reach: float, accuracy: float
+) -> list[tuple[Floats, Integers, Integers]]:
     """One of each ±G within the reach, with the discs g and h that have g⊥ − h⊥ = G."""
-    found = [np.zeros((2, 0), np.int64)]
+    found, faintest = [np.zeros((2, 0), np.int64)], _faintest_pair(accuracy)
+    among = among[discs.power[among] * discs.power[among].max(initial=0) > faintest]
     for part in _batches(len(among), len(among)):
         own = among[part]
         gaps = discs.offsets[own, None] - discs.offsets[among]
         close = ((gaps**2).sum(axis=2) < reach**2) & (own[:, None] > among)
-        first, second = np.nonzero(close & (np.outer(discs.power[own], discs.power[among]) > FAINTEST_PAIR))
+        first, second = np.nonzero(close & (np.outer(discs.power[own], discs.power[among]) > faintest))
         found.append(np.array([own[first], among[second]]))
     first, second = np.hstack(found)
     gaps = discs.offsets[first] - discs.offsets[second]
@@ -368,12 +380,14 @@ def _overlaps(discs: Discs, among: Integers, reach: float) -> list[tuple[Floats,
 
 
 def _beats(
-    a_nt: Complexes, sample: Integers, disc: Integers, row_of: Integers, discs: Discs
+    a_nt: Complexes, sample: Integers, disc: Integers, row_of: Integers, discs: Discs, accuracy: float
 ) -> Iterator[tuple[Floats, Complexes]]:
     """G, and 2 a_g a_h* as [row, foil, G], of the discs that hold the same sample."""
     for lag in range(1, int(np.bincount(sample).max())):
         second = np.flatnonzero(sample[lag:] == sample[:-lag])
-        second = second[discs.power[disc[second + lag]] * discs.power[disc[second]] > FAINTEST_PAIR]
+        second = second[
+            discs.power[disc[second + lag]] * discs.power[disc[second]] > _faintest_pair(accuracy)
+        ]
         if len(second):
             first = second + lag
             gaps = discs.offsets[disc[first]] - discs.offsets[disc[second]]

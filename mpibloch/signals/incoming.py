@@ -120,6 +120,8 @@ class Incoming:
             for members, fields in components(by_member, family.directions):
                 kin = Kin(fields, family.reflections[members], origin, self.start, family.beat, turn)
                 pairs, terms, weights = family.among(members)
+                if not len(terms):  # behind another crystal, a field may have lost its partners
+                    continue
                 with self.meter.step("pair", len(members)):
                     np.add.at(totals, terms, (products(kin, pairs).T * weights).T)
         return totals
