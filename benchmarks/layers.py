@@ -21,13 +21,13 @@ def costs(job: dict[str, Any]) -> None:
     level = substrate | {"direction": [0, 0, 1]}
     side = 2**0.5 * job["crystal"]["cell"][0]
     matched = level | {"crystal": level["crystal"] | {"cell": [side] * 3 + [90] * 3}}
-    cases = {
+    cases: dict[str, tuple[dict, dict[str, list]]] = {
         "two-beam": (job, {"a dead layer on each side": [DEAD | {"side": s} for s in ("entrance", "exit")]}),
         "[001]": (on_axis, {"the oxide": [oxide], "MgO strained to match": [matched], "MgO": [level]}),
     }
     for direction, (film, stacks) in cases.items():
         seconds = {}
-        for name, layers in ({"alone": []} | stacks).items():
+        for name, layers in (("alone", list[dict]()), *stacks.items()):
             start = time.process_time()
             mpibloch.run(film | {"layers": layers})
             seconds[name] = time.process_time() - start

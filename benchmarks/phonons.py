@@ -179,10 +179,8 @@ def relative_yields(job: dict, tilts: np.ndarray, thermal: str) -> np.ndarray:
 
 
 def _report_yields(name: str, job: dict, tilts: np.ndarray, peer: np.ndarray, errors: np.ndarray) -> None:
-    modulation = np.ptp(peer, axis=0)
-    print(
-        f"{name}: largest error over the tilts, in % of the modulation, at {job['sample']['thickness_nm']} nm"
-    )
+    modulation, nm = np.ptp(peer, axis=0), [round(t) for t in job["sample"]["thickness_nm"]]
+    print(f"{name}: largest error over the tilts, in % of the modulation, at {nm} nm")
     print("  the peer's standard error", (100 * errors.max(axis=0) / modulation).round(1).tolist())
     for thermal in "absorbed", "rechannelled":
         gaps = relative_yields(job, tilts, thermal) - peer

@@ -45,8 +45,8 @@ def gain(job, name="intensity"):
     return values(job)[name] - values(job, "absorbed")[name]
 
 
-def cut(job):
-    layers = [ABOVE | {"thickness_nm": 1, "dead": True}, BELOW | {"thickness_nm": 1.5}]
+def cut(job, **keys):
+    layers = [ABOVE | {"thickness_nm": 1, "dead": True}, BELOW | {"thickness_nm": 1.5} | keys]
     return changed(job, sample={"thickness_nm": [1.5, 2.5]}, layers=layers)
 
 
@@ -61,6 +61,10 @@ def test_a_foil_cut_in_three_gains_the_same(job, signal):
     whole = values(job)["intensity"]
     assert (whole > 1.001 * values(job, "absorbed")["intensity"]).all()
     assert values(cut(job))["intensity"] == pytest.approx(whole, rel=0.005)
+    if signal is DARK_FIELD:  # a layer that states its beams is not merged with the crystal
+        assert values(cut(job, reflections=job["reflections"]))["intensity"] == pytest.approx(
+            whole, rel=0.005
+        )
 
 
 def test_a_foil_cut_in_three_has_the_same_background_but_for_its_noise():

@@ -5,6 +5,7 @@ other slab they have lost their place on the columns, and meet its atoms as plan
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +34,19 @@ def runs(stack: Stack) -> list[range]:
 
 def run_thickness(stack: Stack, run: range) -> Floats:
     return np.asarray(stack.depths[run.stop] - stack.depths[run.start])
+
+
+def as_one_crystal(experiment: Experiment) -> Experiment:
+    """For what tells no atoms apart: with one slab for all the crystals, if they are one and share their
+    beams."""
+    stack, found = experiment.stack, runs(experiment.stack)
+    has_own_beams = any(layer.has_own_reflections for layer in experiment.layers if not layer.amorphous)
+    if len(stack.crystals) == 1 or [list(run) for run in found] != [stack.crystals] or has_own_beams:
+        return experiment
+    sample = replace(experiment.sample, thickness=run_thickness(stack, found[0]))
+    return replace(
+        experiment, sample=sample, layers=tuple(layer for layer in experiment.layers if layer.amorphous)
+    )
 
 
 def _is_one_crystal(first: Slab, second: Slab) -> bool:

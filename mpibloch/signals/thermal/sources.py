@@ -73,7 +73,7 @@ class Source:
     def _factors(self, cell: Supercell, place: Floats, displaced: Floats) -> Complexes:
         """Those two for one atom, as [2, grid].
 
-        An atom of phase V scatters exp(iV) − ⟨exp(iV)⟩. The absorption is Born's, ⟨δV²⟩, which is 6% more for
+        An atom of phase V scatters exp(iV) − ⟨exp(iV)⟩. The absorption is Born's, ⟨δV²⟩, which is 4% more for
         strontium. That excess was never scattered, so it goes on from where it was, and most of it channels.
         """
         species, at_rest = self.species, cell.structure(place[None], np.ones(1))
