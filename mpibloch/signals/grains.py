@@ -23,11 +23,10 @@ from mpibloch.signals.averages import BESIDE_DRAWS, Average, Maker, divided, rep
 from mpibloch.signals.base import Settings, Share, Signal, Work
 
 GRAIN_SECONDS = 0.06  # to set a grain up
-# On a circle. A grain is dear to set up, so a job of few points takes more; a cone or an aperture needs
-# fewer.
+# On a circle. Few points can afford more, beside setting the grain up; a cone or an aperture needs fewer.
 AZIMUTHS, LONE_AZIMUTHS, WIDE_AZIMUTHS = 8, 32, 4
 FEW_POINTS = 4
-RADIAL_STEP = 0.5  # times θ_E k, the width of the sharpest peak: interpolation is then good to 0.1%
+RADIAL_STEP = 0.5  # times θ_E k, the width of the sharpest peak
 
 
 def is_round(experiment: Experiment) -> bool:
@@ -98,11 +97,11 @@ class OverGrains(Average):
             return self._typical.evaluate(points, settings, share)
         if not self._is_round:
             return self._mean(points, settings, share)
-        on_circles, weights = self._circles(points)
+        on_circles, weights, angles = self._circles(points)
         found = self._mean(on_circles, settings, share).reshape(self.layout.rows, -1, len(self._azimuths))
         self._turn_channels(found, -self._azimuths)
         values = np.ascontiguousarray((weights @ found.mean(axis=2).T).T)
-        self._turn_channels(values, np.arctan2(points[:, 3], points[:, 2]))
+        self._turn_channels(values, angles)
         return values[..., None]
 
     def work(self, points: Floats, settings: Settings) -> Work:
@@ -131,15 +130,24 @@ class OverGrains(Average):
         """For the mean over precession in one grain."""
         return replace(settings, spread=min(settings.spread, BESIDE_DRAWS)) if self.draws(1) else settings
 
-    def _circles(self, points: Floats) -> tuple[Floats, sparse.csr_array]:
-        """The points [(radius, azimuth), 4] that serve these, and their weights as [point, radius]."""
+    def _circles(self, points: Floats) -> tuple[Floats, sparse.csr_array, Floats]:
+        """The points [(circle, azimuth), 4] that serve these, the weights [point, circle], and each point's
+        azimuth on its circle."""
         experiment, step = self.experiment, 0.0
         if experiment.detector.kind == "eels":  # an elastic pattern has sharp rims
             energy_out = experiment.beam.energy - min(edge.energy for edge in experiment.edges)
             step = RADIAL_STEP * (experiment.geometry.wavenumber - wavenumber(energy_out))
-        radii, weights = _radii(points, step)
-        places = np.outer(radii, np.exp(1j * self._azimuths)).view(float).reshape(-1, 2)
-        return np.hstack([0 * places, places]), weights
+        if points[:, :2].any():  # a study may ask for other tilts than the job's
+            starts, weights, angles = (
+                points,
+                sparse.eye_array(len(points), format="csr"),
+                np.zeros(len(points)),
+            )
+        else:
+            radii, weights = _radii(points, step)
+            starts, angles = np.outer(radii, [0, 0, 1, 0]), np.arctan2(points[:, 3], points[:, 2])
+        turned = np.ascontiguousarray(starts).view(complex)[:, None] * np.exp(1j * self._azimuths)[:, None]
+        return turned.view(float).reshape(-1, 4), weights, angles
 
     def _turn_channels(self, values: Floats, angles: Floats) -> None:
         """Each column of the last axis by its angle. They are the dipole's, and so a tensor."""

@@ -75,6 +75,22 @@ def test_a_map_of_a_polar_fibre_has_every_channel_of_its_grains(m):
         assert np.abs(found[name] - expected).max() < 0.003 * scale, name
 
 
+def test_a_round_job_may_be_asked_for_another_tilt():
+    job = changed(
+        SKEWED,
+        sample={"normal": None, "thickness_nm": 7.5},
+        reflections={"count": 7},
+        edges=[SKEWED["edges"][0] | {"m": [0, 0, 0.15]}],
+    )
+    point = read_job(job).points(np.arange(1))
+    simulation = read_job(
+        changed(job, sample={"grains": "fibre"}, beam={"tilt": {"x": 0, "y": 0}})
+    ).simulation()
+    found = simulation.layout.split(simulation.evaluate(point, Settings(level=1, spread=1))[:, 0, 0])
+    for name, expected in turned_about_the_beam(job, point[0], 64).items():
+        assert np.abs(found[name] - expected).max() < 0.003 * found["intensity"].max(), name
+
+
 def test_random_grains_have_the_error_that_they_state():
     job = changed(POWDER, method={"name": "fast", "tolerance": 0.03})
     result, crystal = mpibloch.run(job), read_job(changed(job, sample={"grains": None}))
