@@ -9,13 +9,13 @@ from mpibloch.signals.base import Meter, Signal
 from mpibloch.signals.thermal.obstacles import refuse_obstacles
 
 
-def signal_of(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
-    """Each mean is taken of the signal of an experiment that is without it."""
+def signal_of(experiment: Experiment, choice: Choice, meter: Meter, in_mean: bool = False) -> Signal:
+    """Each mean is taken of the signal of an experiment that is without it. `in_mean`: over tilts."""
     if experiment.model.thermal == "rechannelled":
         refuse_obstacles(experiment)
     beam, spreads = experiment.beam, experiment.sample.spreads
     if spreads == Spreads() and not beam.precession:
-        return _of_one_foil(experiment, choice, meter)
+        return _of_one_foil(experiment, choice, meter, in_mean)
     from mpibloch.signals.averages import OverThicknesses, OverTilts
     from mpibloch.signals.grains import OverGrains
 
@@ -32,12 +32,12 @@ def signal_of(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
             replace(sampled.sample, spreads=rest),
             replace(sampled.beam, precession=beam.precession),
         )
-        return signal_of(replace(sampled, sample=sample, beam=plain), choice, meter)
+        return signal_of(replace(sampled, sample=sample, beam=plain), choice, meter, kind is OverTilts)
 
     return kind(experiment, make)
 
 
-def _of_one_foil(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
+def _of_one_foil(experiment: Experiment, choice: Choice, meter: Meter, in_mean: bool) -> Signal:
     # Each is imported only if it is wanted, since a small job is mostly start-up.
     is_followed = experiment.model.thermal == "rechannelled"
     if experiment.detector.kind == "edx":  # X-rays count the electrons that a wave has lost already
@@ -63,7 +63,7 @@ def _of_one_foil(experiment: Experiment, choice: Choice, meter: Meter) -> Signal
     if is_followed:
         from mpibloch.signals.thermal.background import WithBackground
 
-        return WithBackground(signal, loss)
+        return WithBackground(signal, loss, in_mean)
     return signal
 
 

@@ -72,6 +72,12 @@ def test_a_foil_cut_in_three_has_the_same_background_but_for_its_noise():
     assert gain(cut(job)) == pytest.approx(gain(job), rel=0.25)
 
 
+def test_a_slight_bend_shares_the_background_of_its_middle():
+    job = changed(ZONE, detector={"x": 0.5, "y": 0.5}, sample={"thickness_nm": 2})
+    bent = changed(job, sample={"bend_mrad": [1, 0.5]})
+    assert gain(bent) == pytest.approx(gain(job), rel=1e-9)
+
+
 def test_atoms_below_gain_from_the_electrons_scattered_above():
     sites = [site | {"label": "deep"} for site in IRON["crystal"]["sites"]]
     below = BELOW | {

@@ -33,6 +33,7 @@ from mpibloch.signals.wrapping import Wrapper
 # Arrangements of the phonons. The noise of one is 2 to 6% of the signal, and each takes one direction of a
 # cone.
 TRIALS, ROCKING_TRIALS, MANY_TILTS = 12, 4, 50
+TILT_LATTICE = 0.5  # Å⁻¹, a sixth of a bright reflection
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +48,8 @@ class Foils:
 
 
 class WithBackground(Wrapper):
-    def __init__(self, inner: Signal, loss: CoreLoss) -> None:
-        """`inner` is the signal, with the halo of any amorphous layers."""
+    def __init__(self, inner: Signal, loss: CoreLoss, in_mean: bool) -> None:
+        """`inner` is the signal, with the halo of any amorphous layers. Tilts `in_mean` share a lattice."""
         super().__init__(experiment := inner.experiment, inner)
         self._loss, self._stack, self._passage = loss, experiment.stack, Passage(experiment)
         self._cells = {
@@ -59,7 +60,7 @@ class WithBackground(Wrapper):
         self._offsets = rings.cone_directions(
             experiment.beam, loss.k, ROCKING_TRIALS if is_rocking else TRIALS
         )
-        self._known_powers = Cache(32 << 20)
+        self._known_powers, self._in_mean = Cache(32 << 20), in_mean
 
     def evaluate(self, points: Floats, settings: Settings, share: Share) -> Floats:
         values, experiment = self.inner.evaluate(points, settings, share), self.experiment
@@ -67,7 +68,7 @@ class WithBackground(Wrapper):
         if share.index or (not settings.level and (experiment.beam.cone or shape)):
             return values  # bare points, at which only the method is checked
         views = self.layout.split(values)
-        tilts, tilt_of = distinct(canonical(self._loss.rotations, points[:, :2])[0])
+        tilts, tilt_of = self._tilts(points)
         for number, tilt in enumerate(tilts):
             own = np.flatnonzero(tilt_of == number)
             powers = self._known_powers.get(tilt.tobytes(), partial(self._powers, tilt))
@@ -96,10 +97,7 @@ class WithBackground(Wrapper):
 
     def work(self, points: Floats, settings: Settings) -> Work:
         """A tilt's background counts as so many fields."""
-        work, tilts = (
-            self.inner.work(points, settings),
-            distinct(canonical(self._loss.rotations, points[:, :2])[0])[0],
-        )
+        work, tilts = self.inner.work(points, settings), self._tilts(points)[0]
         waves = sum(
             (6 + 5 * len(one.sites)) * one.ends.max() * math.prod(self._cells[one.run].shape)
             for one in self._passes(np.zeros(2))
@@ -110,6 +108,13 @@ class WithBackground(Wrapper):
     def working_bytes(self) -> int:
         points = max(math.prod(cell.shape) for cell in self._cells.values())
         return super().working_bytes() + 8 * (MIXTURES + 12) * (len(self._loss.sites) + 2) * points
+
+    def _tilts(self, points: Floats) -> tuple[Floats, Integers]:
+        """Those to follow the phonons at, and each point's."""
+        tilts = canonical(self._loss.rotations, points[:, :2])[0]
+        if self._in_mean:  # after the images are one, since the lattice lacks a six-fold axis
+            tilts = canonical(self._loss.rotations, TILT_LATTICE * np.rint(tilts / TILT_LATTICE))[0]
+        return distinct(tilts)
 
     @cached_property
     def _events(self) -> dict[Sites, Events]:
