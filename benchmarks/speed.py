@@ -1,10 +1,8 @@
 """Whole jobs, from the command to the file. `python -m benchmarks speed [JOB ...]`."""
 
 import json
-import os
 import subprocess
 import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -30,24 +28,25 @@ JOBS = {
     "wide": (400, 100),
     "image": (600, 200),
 }
+# A child starts with its parent's peak memory, so a small process goes between.
+MEASURED = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(" ", time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 POINTS, SKIPPED = 6, 45  # the first points are those of the self-check
 
 
 def command(*words: str | Path, ranks: int = 1) -> tuple[float, float, str]:
     """Its seconds, the peak memory of its largest process in MB, and what it printed."""
     launcher = [str(Path(sys.executable).with_name("mpirun")), "-n", str(ranks)] if ranks > 1 else []
-    start = time.perf_counter()
-    with subprocess.Popen(
-        [*launcher, sys.executable, "-m", "mpibloch", *words],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        text=True,
-    ) as process:
-        printed = process.stdout.read() if process.stdout else ""
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    whole = [sys.executable, "-S", "-c", MEASURED, *launcher, sys.executable, "-m", "mpibloch", *words]
+    done = subprocess.run(whole, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
+    if done.returncode:
         raise SystemExit(f"mpibloch {' '.join(map(str, words))} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 1e3, printed
+    printed, seconds, kilobytes = done.stdout.rsplit(maxsplit=2)
+    return float(seconds), int(kilobytes) / 1e3, printed
 
 
 def errors(path: Path, result: mpibloch.Result) -> tuple[float, float | None]:
