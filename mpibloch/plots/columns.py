@@ -230,11 +230,18 @@ def _joined(*parts: str) -> str:
 def _facts(job: Job, keys: Mapping[str, Any]) -> list[str]:
     """`keys` are the job's as stored, where a method has only its own."""
     beam, detector, method = keys["beam"], keys["detector"], keys["method"]
+    orientation = {
+        "random": "random grains",
+        "fibre": f"a fibre {orientation_text(job)}",
+        None: orientation_text(job),
+    }
     facts = [
         f"{job.beam.energy / 1e3:g} keV",
-        orientation_text(job),
+        orientation[job.sample.spreads.grains],
         f"g = {short_indices(job.beam.g, '()')}",
     ]
+    if job.layers:
+        facts.append(f"{len(job.layers) + 1} layers")
     for name, table in ("convergence", beam), ("aperture", detector):
         if angles := table.get(f"{name}_mrad"):
             facts.append(f"{name} {' to '.join(f'{angle:g}' for angle in np.ravel(angles))} mrad")
@@ -249,6 +256,8 @@ def _facts(job: Job, keys: Mapping[str, Any]) -> list[str]:
     facts.append("X-rays" if detector["kind"] == "edx" else method["name"])
     if "p_min" in method:
         facts.append(f"P_min {power_text(method['p_min'])}")
+    if job.model.thermal == "rechannelled":
+        facts.append("rechannelled")
     if keys["model"]["momentum_transfer"] == "paper":
         facts.append("the paper's q")
     return facts

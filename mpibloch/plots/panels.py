@@ -44,6 +44,8 @@ def other_unit(axes: Any, axis: Axis, mrad_per_g: float, side: str) -> None:
 
 def bragg_spots(job: Job, tilt_x: int = 0, tilt_y: int = 0) -> list[tuple[str, Floats]]:
     """Names and places, in the detector's unit, of the strong spots at the tilt with these indices."""
+    if job.sample.spreads.grains:  # the others are rings
+        return [("000", np.zeros(2))]
     tilt = job.beam.tilt
     one_tilt = Plane(tilt.x[[tilt_x]], tilt.y[[tilt_y]], tilt.unit)
     pattern = ElasticPattern(replace(job, beam=replace(job.beam, tilt=one_tilt)))

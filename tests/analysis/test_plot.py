@@ -96,6 +96,23 @@ def test_results_side_by_side_share_scales_and_curves_a_panel(drawn):
     assert len(panels(drawn(thin, curves[0], emcd(thin)))) == 9
 
 
+def test_the_title_names_the_specimen_and_grains_have_no_spots(drawn):
+    carbon = 'layers=[{side="exit", thickness_nm=1, amorphous={formula="C", density=2}}]'
+    fibre = computed(
+        ONE_EDGE,
+        "sample.grains=fibre",
+        "sample.thickness_nm=2",
+        "beam.tilt={}",
+        "reflections.row=1",
+        x=2,
+        y=2,
+    )
+    figure = drawn(fibre, axes=["x", "y"])
+    assert "a fibre" in figure.get_suptitle()
+    assert [text.get_text() for text in panels(figure)[0].texts if text.get_text()] == ["000"]
+    assert "2 layers" in drawn(computed(ONE_EDGE, carbon, x=2)).get_suptitle()
+
+
 def test_x_ray_yields(drawn):
     edx = 'detector={kind="edx"}', 'edges=[{element="Fe", shell="K", model="atomic"}]', "magnetism={}"
     figure = drawn(computed(*edx, tilt_x=5))
