@@ -121,3 +121,18 @@ def test_a_passage_keeps_the_current_and_has_the_layers_own_angles():
     q = np.linspace(0, rings.REACH, 4001)
     once = 2 * np.pi * q[1] * rings.tents(q) @ (q * solid.scattering(job.beam.energy, q))
     assert passage.whole([1])[0, 0, 4:-2] == pytest.approx(once[4:-1], rel=0.1)
+
+
+def test_an_image_behind_a_mismatched_crystal_has_the_cone_as_its_mean():
+    across = (2.8665 * np.arange(4) / 4).tolist()
+    cone = changed(
+        ZONE,
+        **X_RAYS,
+        sample={"thickness_nm": 2},
+        beam={"convergence_mrad": 7},
+        reflections={"count": 13},
+        layers=[MGO | ABOVE],
+    )
+    image = values(changed(cone, probe={"x": across, "y": across}))["intensity"].ravel()
+    assert image.mean() == pytest.approx(values(cone)["intensity"].item(), rel=0.01)
+    assert image.argmax() in (0, 10)  # on a column
