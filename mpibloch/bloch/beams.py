@@ -20,9 +20,7 @@ CODE_STEPS = np.array([1, 1 << 20, 1 << 40])  # code = indices · CODE_STEPS
 PATCH = 0.03  # radians; directions within one square patch share their candidates
 MAX_PATCHES = 32
 MAX_SEARCHED = 50_000_000
-SMALL_BOX = (
-    300_000  # lattice points; up to here all reflections are rated once, for every direction and grain
-)
+SMALL_BOX = 300_000  # lattice points; up to here all reflections are rated once, for every direction
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +62,20 @@ def _bounds(crystal: Crystal, s_max: float) -> Integers:
     return np.floor(2 * s_max * np.linalg.norm(crystal.cell.lattice, axis=1) + 1e-9).astype(np.int64)
 
 
+def _within(indices: Integers, basis: Floats, s_max: float) -> tuple[Integers, Floats, Floats]:
+    """The indices, |g|² and g of those within s_max, without 000."""
+    g = combine(indices, basis)
+    squared = (g**2).sum(axis=0)
+    inside = (squared <= (4 * np.pi * s_max) ** 2 * (1 + 1e-12)) & (squared > 0)
+    return indices[:, inside], squared[inside], g[:, inside]
+
+
 @lru_cache(maxsize=8)
 def _sphere(crystal: Crystal, energy: float, s_max: float) -> tuple[Integers, Floats, Floats]:
     """Every reflection but 000: its indices, |g|² and Ū_g."""
     indices = np.mgrid[tuple(slice(-bound, bound + 1) for bound in _bounds(crystal, s_max))].reshape(3, -1)
-    g = combine(indices, 2 * np.pi * crystal.cell.inverse.T)
-    squared = (g**2).sum(axis=0)
-    inside = (squared <= (4 * np.pi * s_max) ** 2 * (1 + 1e-12)) & (squared > 0)
-    return indices[:, inside], squared[inside], Potential(crystal, energy).unphased(g[:, inside])
+    inside, squared, g = _within(indices, 2 * np.pi * crystal.cell.inverse.T, s_max)
+    return inside, squared, Potential(crystal, energy).unphased(g)
 
 
 class BeamChooser:
@@ -160,10 +164,8 @@ class BeamChooser:
             yield _sphere(crystal, self._potential.energy, s_max)
             return
         for indices in self._slab(direction, low, high):
-            g = combine(indices, self._basis)
-            squared = (g**2).sum(axis=0)
-            inside = (squared <= (4 * np.pi * s_max) ** 2 * (1 + 1e-12)) & (squared > 0)
-            yield indices[:, inside], squared[inside], self._strength(g[:, inside])
+            inside, squared, g = _within(indices, self._basis, s_max)
+            yield inside, squared, self._strength(g)
 
     def _slab(self, direction: Floats, low: float, high: float) -> list[Numbers]:
         """Lattice points in the box of s_max with low ≤ g·direction ≤ high, in pieces."""

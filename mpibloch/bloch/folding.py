@@ -16,11 +16,13 @@ from mpibloch.bloch.field import FieldSolver, Modes
 
 WAVE_POWER = 0.1  # times the threshold, of the waves that a field keeps
 MIXED = 0.5  # of the waves, among which absorption is taken beyond the first order
-FOLDED_MEMBERS, FOLDED_BEAMS = (
-    12,
-    100,
-)  # from here on, one whole solve is cheaper than a family's dressed ones
+FOLDED_MEMBERS, FOLDED_BEAMS = 12, 100
 REACH = 0.6  # of the farthest beam: a direction beyond it has too few beams on its far side
+
+
+def folding_pays(members: float, beams: int) -> bool:
+    """Whether one whole solve is cheaper than the dressed ones of a family with so many members."""
+    return members >= FOLDED_MEMBERS and beams >= FOLDED_BEAMS
 
 
 def folded(directions: Floats, net: Floats) -> Floats:

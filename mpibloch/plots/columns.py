@@ -230,11 +230,8 @@ def _joined(*parts: str) -> str:
 def _facts(job: Job, keys: Mapping[str, Any]) -> list[str]:
     """`keys` are the job's as stored, where a method has only its own."""
     beam, detector, method = keys["beam"], keys["detector"], keys["method"]
-    orientation = {
-        "random": "random grains",
-        "fibre": f"a fibre {orientation_text(job)}",
-        None: orientation_text(job),
-    }
+    crystal = orientation_text(job)
+    orientation = {"random": "random grains", "fibre": f"a fibre {crystal}", None: crystal}
     facts = [
         f"{job.beam.energy / 1e3:g} keV",
         orientation[job.sample.spreads.grains],

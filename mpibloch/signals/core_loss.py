@@ -9,7 +9,7 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.bloch.dressing import Partners
 from mpibloch.bloch.field import FieldSolver
-from mpibloch.bloch.folding import FOLDED_BEAMS, FOLDED_MEMBERS
+from mpibloch.bloch.folding import folding_pays
 from mpibloch.bloch.symmetry import canonical, distinct
 from mpibloch.constants import wavenumber
 from mpibloch.inelastic.transitions import Transition, edge_transitions
@@ -99,7 +99,7 @@ class CoreLoss(Ionising):
         )
         if net is None or not all(net.real) or self.experiment.model.momentum_transfer == "paper":
             return False
-        return net.members(reach) >= FOLDED_MEMBERS and len(self.first_beams.T) >= FOLDED_BEAMS
+        return folding_pays(net.members(reach), len(self.first_beams.T))
 
     def working_bytes(self) -> int:
         channels = max(line.form_factor.channels for lines in self.transitions for line in lines)

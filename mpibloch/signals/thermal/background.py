@@ -124,6 +124,14 @@ class WithBackground(Wrapper):
             for s in self._loss.sites
         }
 
+    @cached_property
+    def _lone_atoms(self) -> dict[Sites, Floats]:
+        """`Events.lone_atom` in the mean over the cone, which is the same at every tilt."""
+        return {
+            sites: np.mean([events.lone_atom(self._cell_of(sites), one) for one in self._offsets], axis=0)
+            for sites, events in self._events.items()
+        }
+
     def _run_of(self, sites: Sites) -> range:
         return next((run for run in self._cells if sites.slab in run), range(sites.slab, sites.slab + 1))
 
@@ -147,10 +155,9 @@ class WithBackground(Wrapper):
         """For each of `_events`, [foil, column of `Events.profile`] in Å² per atom."""
         passage, slabs, powers = self._passage, range(len(self._stack.slabs)), []
         followed = self._followed(tilt)
-        for sites, events in self._events.items():
-            run, cell = self._run_of(sites), self._cell_of(sites)
+        for sites, lone in self._lone_atoms.items():
+            run = self._run_of(sites)
             before, after = slabs[: run.start], slabs[run.stop :]
-            lone = np.mean([events.lone_atom(cell, offset) for offset in self._offsets], axis=0)
             total = lone @ (passage.whole(slabs) - passage.cold(slabs))
             if sites in followed:  # the electrons that reach the run unscattered channel there
                 background, cold = followed[sites][:, :, None]

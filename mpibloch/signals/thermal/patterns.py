@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats
-from mpibloch.bloch.folding import FOLDED_BEAMS, FOLDED_MEMBERS
+from mpibloch.bloch.folding import folding_pays
 from mpibloch.bloch.symmetry import canonical, distinct
 from mpibloch.methods.base import Choice
 from mpibloch.methods.table import WHOLE, method_at
@@ -110,7 +110,7 @@ class WithDiffuse(Wrapper):
         beams = solvers[stack.main].beams(*experiment.some_tilts[0])
         radius = self._pattern.k * experiment.beam.convergence
         net = Net.of(beams.reflections, 2 * radius)
-        if not all(net.real) or net.members(radius) < FOLDED_MEMBERS or len(beams.codes) < FOLDED_BEAMS:
+        if not all(net.real) or not folding_pays(net.members(radius), len(beams.codes)):
             return None
         method = method_at(Choice(WHOLE), FOLDED_ACCURACY, float(stack.depths.max()))
         waves = Waves(stack, solvers, method, self.meter, 0)
