@@ -58,6 +58,23 @@ def test_its_job_still_gives_its_numbers(name, tolerance):
         np.testing.assert_allclose(again[key], result[key], rtol=tolerance)
 
 
+@pytest.mark.parametrize("name", [name for name in RESULTS if "0.2.0" in name and "grains" not in name])
+def test_a_job_of_the_second_release_still_gives_its_numbers(name):
+    result = mpibloch.load(FOLDER / f"{name}.hdf5")
+    again, known = mpibloch.run(result.job), np.isfinite(result.intensity)
+    margin = 0.01 * result.intensity[known].max()
+    assert abs(again.intensity - result.intensity)[known].max() < margin
+    assert abs(again.magnetic - result.magnetic)[known].max() < margin / 5
+
+
+@pytest.mark.filterwarnings("ignore:no x has its mirror image")
+def test_emcd_maps_of_a_probe_open_whole():
+    maps = read_maps(FOLDER / "emcd-1-0.2.0-probe.hdf5")
+    for key, values in stored(FOLDER / "emcd-1-0.2.0-probe.hdf5").items():
+        np.testing.assert_array_equal(maps.edge_pair if key == "edge_pair" else maps[key], values, key)
+    np.testing.assert_allclose(mpibloch.emcd(FOLDER / "1-0.2.0-probe.hdf5").updown, maps.updown, atol=1e-12)
+
+
 def test_emcd_maps_open_whole(tmp_path):
     maps, fresh = read_maps(FOLDER / "emcd-1.hdf5"), mpibloch.emcd(FOLDER / "1-plain.hdf5")
     expected = stored(FOLDER / "emcd-1.hdf5")
@@ -74,7 +91,8 @@ def test_export_and_sites(name, tmp_path):
     for suffix in "h5", "hspy", "tif", "csv":
         assert succeeds("export", name, "-o", tmp_path / f"a.{suffix}")
     np.testing.assert_array_equal(stored(tmp_path / "a.h5")["magnetic"], result.magnetic)
-    np.testing.assert_allclose(mpibloch.sites(result).intensity.sum(axis=0), result.intensity[0])
+    if "edges/0/site_intensity" in result:
+        np.testing.assert_allclose(mpibloch.sites(result).intensity.sum(axis=0), result.intensity[0])
 
 
 @pytest.mark.parametrize("name", ["1-plain", "1-edx", "1-unfinished"])
