@@ -1,4 +1,4 @@
-"""N(E) and M(E) from a file. A header decides the columns; without one, their number does."""
+"""N(E) and M(E) from a file. A header decides the columns; up to three need none."""
 
 import re
 from dataclasses import dataclass, replace
@@ -9,17 +9,20 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.constants import HARTREE
 from mpibloch.errors import InputError
-from mpibloch.formats.tables import NumericTable, read_table
+from mpibloch.formats.calculated import Columns, Wanted, read_calculated
+from mpibloch.formats.tables import NumericTable, parse_table, read_table
+from mpibloch.formats.text import read_text
 
+MAX_BYTES = 100_000_000  # of a program's output, of which the table may be a small part
 _PAIRS = ("xx", "yy", "zz", "xy", "xz", "yz")
 _TENSOR, _VECTOR = tuple(f"n{pair}" for pair in _PAIRS), ("mx", "my", "mz")
 _BY_WIDTH = {
     2: ("energy", "n"),
     3: ("energy", "xas", "xmcd"),
     5: ("energy", "plus", "minus", "xmcd", "xas"),  # WIEN2k's case.xmcd
-    7: ("energy", *_TENSOR),
-    10: ("energy", *_TENSOR, *_VECTOR),
 }
+_TENSOR_HEADER = "energy Nxx Nyy Nzz Nxy Nxz Nyz"
+_LIKELY_HEADERS = {7: _TENSOR_HEADER, 10: f"{_TENSOR_HEADER} Mx My Mz"}
 _NAMES = {
     "energy": r"e|ev|kev|ry|(photon)?energ(y|ie|ia|ies)|(energy|e)?loss|omega|hv",
     "xas": r"xas|xanes|abs|absor[bp](tion|ance)|elnes|eels|sum",
@@ -55,25 +58,39 @@ class LineShape:
     m: Floats  # [E] or [E, 3]
     is_xmcd: bool = False  # M's sign rests on the convention that XMCD is negative at L3
     notices: tuple[str, ...] = ()
+    source: Columns | None = None  # with what its file says beside the numbers
 
 
-def read_line_shape(path: Path, dichroism: Path | None = None) -> LineShape:
+def read_line_shape(path: Path, dichroism: Path | None = None, wanted: Wanted | None = None) -> LineShape:
     """`dichroism` is a second file, for programs that keep it apart from the absorption."""
-    table = read_table(path)
-    columns = _columns(table, alone="n")
+    text, wanted = read_text(path, MAX_BYTES), wanted or Wanted()
+    notices = []
+    if source := read_calculated(path, text, wanted):
+        _check_absorption(path, source.by_role)
+    else:
+        table = parse_table(path, text)
+        source = _columns(table, alone="n")
+        if table.title and table.width == 3:
+            notice = f"{table.title[:60]!r} is read as a title, and the columns as energy, XAS and XMCD"
+            notices.append(f"{notice}; name them in a header")
+    if wanted.block is not None and not source.block:
+        raise InputError(f"{path}: block picks an edge of OptaDOS's core_edge.dat, which this is not")
+    columns = source.by_role
     if dichroism is None and set(columns) == {"energy", "xmcd"} and _is_form_factor(path):
         notice = (
             f"{path.name} holds the dichroism alone, so N is set to |M| and only the magnetic part has "
             f'meaning; for the intensity too, write {{ file = "the absorption", dichroism = "{path.name}" }}'
         )
         return LineShape(columns["energy"], abs(columns["xmcd"]) / 2, -columns["xmcd"] / 2, True, (notice,))
-    shape = _shape(path, columns)
-    if table.title and table.width == 3:
-        notice = f"{table.title[:60]!r} is read as a title, and the columns as energy, XAS and XMCD"
-        shape = replace(shape, notices=(f"{notice}; name them in a header",))
-    if dichroism is None:
-        return shape
-    other = _columns(read_table(dichroism), alone="xmcd")
+    shape = replace(_shape(path, columns), notices=tuple(notices), source=source)
+    if source.is_xmcd:
+        shape = replace(shape, is_xmcd=True)
+    return shape if dichroism is None else _with_dichroism(shape, source.sign, path, dichroism)
+
+
+def _with_dichroism(shape: LineShape, sign: float | None, path: Path, dichroism: Path) -> LineShape:
+    table = read_table(dichroism)
+    other = _columns(table, alone="xmcd").by_role
     if shape.m.any() or set(other) not in ({"energy", "xmcd"}, {"energy", "m"}):
         raise InputError(f"{path} must hold the absorption alone, and {dichroism} the XMCD or M alone")
     order = np.argsort(other["energy"])
@@ -81,7 +98,16 @@ def read_line_shape(path: Path, dichroism: Path | None = None) -> LineShape:
     m = np.interp(shape.energy, other["energy"][order], m[order], left=0, right=0)
     if not m.any():
         raise InputError(f"{dichroism}: it holds no dichroism at the energies of {path.name}")
-    return LineShape(shape.energy, shape.n, m, "xmcd" in other)
+    shape = replace(shape, m=m, is_xmcd="xmcd" in other)
+    if not _is_quanty(table):
+        return shape
+    if sign:
+        return replace(shape, m=sign * m)
+    notice = (
+        f"only Quanty's own absorption tells whether {dichroism.name} holds G or −G; "
+        "its Im is taken as the XMCD, and dichroism_scale = -1 reverses it"
+    )
+    return replace(shape, notices=(*shape.notices, notice))
 
 
 def energy_unit(name: str) -> float:
@@ -94,12 +120,12 @@ def _is_form_factor(path: Path) -> bool:
     return ".mf" in map(str.lower, path.suffixes)
 
 
-def _columns(table: NumericTable, alone: str) -> dict[str, Floats]:
-    """By role. `alone` is the role of a file's only spectrum, where the file does not tell it."""
+def _columns(table: NumericTable, alone: str) -> Columns:
+    """`alone` is the role of a file's only spectrum, where the file does not tell it."""
     path = table.path
     if _is_form_factor(path) and table.width == 3 and not any(map(_role, table.names[1:])):
-        return _form_factor(table)
-    if table.names[1:3] == ("Re[0]", "Im[0]"):
+        return Columns(_form_factor(table))
+    if _is_quanty(table):
         return _quanty(table, alone)
     roles = _named_roles(table) if _is_named(table) else _unnamed_roles(table, alone)
     columns = {role: table.column(index) for index, role in enumerate(roles) if role}
@@ -113,8 +139,8 @@ def _columns(table: NumericTable, alone: str) -> dict[str, Floats]:
             )
         if columns.get("xmcd", made["xmcd"]) @ made["xmcd"] < 0:
             raise InputError(f"{path}: its XMCD is mu- − mu+, the opposite of mu+ − mu-; keep one of the two")
-        return {"energy": columns["energy"]} | made
-    return columns
+        return Columns({"energy": columns["energy"]} | made)
+    return Columns(columns)
 
 
 def _form_factor(table: NumericTable) -> dict[str, Floats]:
@@ -126,19 +152,34 @@ def _form_factor(table: NumericTable) -> dict[str, Floats]:
     return {"energy": energy[rows], "xmcd": 2 * imaginary[rows]}
 
 
-def _quanty(table: NumericTable, alone: str) -> dict[str, Floats]:
-    """A spectrum is the imaginary part of a Green's function, whose sign programs treat differently."""
+def _is_quanty(table: NumericTable) -> bool:
+    return table.names[1:3] == ("Re[0]", "Im[0]")
+
+
+def _quanty(table: NumericTable, alone: str) -> Columns:
+    """A spectrum is Im of a Green's function G, or of −G. The absorption's sign tells which."""
     if table.width > 3:
         raise InputError(
             f"{table.path}: Quanty's {table.width // 2} spectra do not tell their polarisations; print the "
             'absorption and the XMCD to a file each, and write { file = "…", dichroism = "…" }'
         )
-    values = table.column(2)
-    if alone == "n" and abs(values.sum()) < 0.9 * abs(values).sum():
+    energy, values = table.column(0), table.column(2)
+    if alone != "n":
+        return Columns({"energy": energy, alone: values})
+    sign = 1.0 if values.sum() > 0 else -1.0
+    columns = {"energy": energy, "n": sign * values}
+    _check_absorption(table.path, columns)
+    return Columns(columns, sign=sign)
+
+
+def _check_absorption(path: Path, columns: dict[str, Floats]) -> None:
+    """These programs write other spectra under the same header."""
+    values = columns["n" if "n" in columns else "nzz"]
+    if values.sum() < 0.9 * abs(values).sum():
         raise InputError(
-            f"{table.path}: this spectrum changes sign, so it is no absorption; name it as dichroism"
+            f"{path}: this spectrum is negative or changes sign, so it is no absorption; "
+            'an XMCD goes with its absorption, as { file = "…", dichroism = "…" }'
         )
-    return {"energy": table.column(0), alone: values * np.sign(values.sum()) if alone == "n" else values}
 
 
 def _shape(path: Path, columns: dict[str, Floats]) -> LineShape:
@@ -190,9 +231,10 @@ def _holds_numbers(table: NumericTable, index: int) -> bool:
 
 def _unnamed_roles(table: NumericTable, alone: str) -> list[str]:
     if table.width not in _BY_WIDTH:
-        raise InputError(
-            f"{table.path}: its {table.width} columns are unknown; name them in a header: {_KNOWN}"
-        )
+        advice = f"name them in a header: {_KNOWN}"
+        if table.width in _LIKELY_HEADERS:
+            advice = f"if they are a tensor, add the header {_LIKELY_HEADERS[table.width]!r}; else {advice}"
+        raise InputError(f"{table.path}: its {table.width} columns are unknown; {advice}")
     return ["energy", alone] if table.width == 2 else list(_BY_WIDTH[table.width])
 
 

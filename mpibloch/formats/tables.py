@@ -72,13 +72,15 @@ class NumericTable:
 
 
 def read_table(path: Path) -> NumericTable:
-    """At least two columns of numbers."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(read_text(path, MAX_BYTES).split("\n"), 1)
-        if line.strip()
-    ]
-    if len(lines) > MAX_ROWS or max(len(line) for _, line in lines) > MAX_LINE:
+    return parse_table(path, read_text(path, MAX_BYTES))
+
+
+def parse_table(path: Path, text: str, first_line: int = 1) -> NumericTable:
+    """At least two columns of numbers. The text may be a part of the file."""
+    if len(text) > MAX_BYTES:
+        raise InputError(f"{path}: the table is larger than the limit of {MAX_BYTES / 1e6:g} MB")
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), first_line) if line.strip()]
+    if len(lines) > MAX_ROWS or any(len(line) > MAX_LINE for _, line in lines):
         raise InputError(f"{path}: past the limit of {MAX_ROWS:,} lines of {MAX_LINE:,} characters")
     plain = [line for _, line in lines if not _is_comment(line)]
     sample = [line[:500] for line in plain[:: len(plain) // 100 + 1]]

@@ -80,7 +80,8 @@ def _edges(table: Table, structure: Structure | None, edx: bool, folder: Path) -
     if min(energies) < 10:
         table.warn("energy_ev", f"{min(energies):g} eV is low for a core edge; the unit is eV, not keV")
     edge = Edge(symbol, shell, 0.0, labels and tuple(labels), model, window, n, m, frame)
-    spectra = read_spectra(table, folder, shells, energies) if "spectrum" in table else [None] * len(shells)
+    is_tabulated = "spectrum" in table
+    spectra = read_spectra(table, folder, symbol, shells, energies) if is_tabulated else [None] * len(shells)
     return [
         replace(edge, shell=name, energy=energy, spectrum=spectrum)
         for name, energy, spectrum in zip(shells, energies, spectra, strict=False)  # none after a mistake

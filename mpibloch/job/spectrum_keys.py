@@ -10,6 +10,7 @@ import numpy as np
 from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
+from mpibloch.formats.calculated import Wanted, onset
 from mpibloch.formats.line_shapes import LineShape, read_line_shape
 from mpibloch.inelastic.edges import Spectrum
 from mpibloch.job import values
@@ -20,7 +21,9 @@ MAX_ROWS = 20_000
 _TO_MATRIX, _FROM_MATRIX = [[0, 3, 4], [3, 1, 5], [4, 5, 2]], ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
 
 
-def read_spectra(edge: Table, folder: Path, shells: tuple[str, ...], energies: list[float]) -> list[Spectrum]:
+def read_spectra(
+    edge: Table, folder: Path, element: str, shells: tuple[str, ...], energies: list[float]
+) -> list[Spectrum]:
     """One for each shell: a table of a pair such as L23 is cut between its lines. None after a mistake."""
     given = edge.raw("spectrum")
     table = Table(
@@ -29,14 +32,15 @@ def read_spectra(edge: Table, folder: Path, shells: tuple[str, ...], energies: l
         edge.findings,
     )
     inline = "file" not in table and isinstance(given, Mapping) and ("energy_ev" in table or "n" in table)
-    shape = _inline(table) if inline else _from_files(table, folder)
+    shape = _inline(table) if inline else _from_files(table, folder, element, shells[0])
     shift = table.read("shift_ev", values.number, 0.0)
     scale = table.read("scale", values.positive(), 1.0)
     dichroism = table.read("dichroism_scale", values.number, 1.0)
     if not table.close() or shape is None:
         return []
     try:
-        whole = _ordered(shape.energy + shift, scale * shape.n, scale * dichroism * shape.m)
+        losses = shape.energy + shift + _to_losses(shape, shift, energies[0])
+        whole = _ordered(losses, scale * shape.n, scale * dichroism * shape.m)
         parts = _parts(whole, shells, energies)
     except InputError as error:
         table.refuse("", str(error))
@@ -45,7 +49,24 @@ def read_spectra(edge: Table, folder: Path, shells: tuple[str, ...], energies: l
         table.warn("dichroism_scale", "no effect, since the table holds no dichroism")
     if not inline:
         _notices(table, parts[0], shells[0], energies[0], shape)
+    if shape.source and shape.source.axes and "frame" not in edge:
+        table.warn(
+            "",
+            f"its tensor lies along {shape.source.axes}, and is taken in the beam's frame; "
+            'give frame = "crystal" if those are the crystal\'s x, y and z',
+        )
     return parts
+
+
+def _to_losses(shape: LineShape, shift: float, edge: float) -> float:
+    """What moves a calculated threshold to the edge, unless the file or the user's shift has done so."""
+    source = shape.source
+    if source is None or source.threshold is None:
+        return 0.0
+    absorption = shape.n.reshape(len(shape.n), -1)[:, :3].sum(axis=1)
+    if onset(shape.energy, absorption, 0.3) + shift > edge / 2:
+        return 0.0
+    return (source.edge or edge) - source.threshold
 
 
 def _inline(table: Table) -> LineShape | None:
@@ -54,10 +75,11 @@ def _inline(table: Table) -> LineShape | None:
     return None if energy is None or n is None else LineShape(energy, n, 0 * energy if m is None else m)
 
 
-def _from_files(table: Table, folder: Path) -> LineShape | None:
+def _from_files(table: Table, folder: Path, element: str, shell: str) -> LineShape | None:
+    wanted = Wanted(element, shell, table.read("block", values.text))
     second = table.read("dichroism", lambda name: resolve(folder, name))
     shape: LineShape | None = table.read(
-        "file", lambda name: read_line_shape(resolve(folder, name), second), REQUIRED
+        "file", lambda name: read_line_shape(resolve(folder, name), second, wanted), REQUIRED
     )
     table.exclude(["energy_ev", "n", "m"], "give either file or the numbers")
     return shape

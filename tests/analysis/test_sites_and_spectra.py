@@ -157,7 +157,9 @@ FORMS = {
     "WIEN2k": text(WIEN2K, [ENERGY, N - M, N + M, -2 * M, 2 * N], "    "),
     "WIEN2k, bare": text("", [ENERGY, N - M, N + M, -2 * M, 2 * N]),
     "tensor": text("E N_xx N_yy N_zz M_z", [ENERGY, N, N, N, M]),
-    "tensor, bare": text("", [ENERGY, N, N, N, ZERO, ZERO, ZERO, ZERO, ZERO, M]),
+    "whole tensor": text(
+        "energy Nxx Nyy Nzz Nxy Nxz Nyz Mx My Mz", [ENERGY, N, N, N, ZERO, ZERO, ZERO, ZERO, ZERO, M]
+    ),
 }
 
 
