@@ -21,6 +21,11 @@ dependencies:
   - ase
   - xraydb
   - tifffile
-  - rosettasciio-base
+  - xarray
+  - h5netcdf
+  - dask-core
   - ruff
   - mypy
+  - pytest-xdist
+  - pip:
+      - rosettasciio>=0.12  # conda-forge's build for this Python may be older
