@@ -195,7 +195,8 @@ def fit(
         index = study.edges.index(edge)
         if study.job.detector.kind == "edx":
             raise InputError('fit is for patterns and spectra; for detector.kind = "edx", see alchemi')
-        if study.team.from_first(lambda: is_pattern(measured)):
+        expects_pattern = bool(options.given) or not study.job.edges
+        if study.team.from_first(lambda: is_pattern(measured, expects_pattern)):
             if choices.given:
                 raise InputError(f"{choices.given[0]} is for spectra, and this is a pattern")
             pattern = fit_pattern(study, measured, index, regions, options, processes, plot is not None)

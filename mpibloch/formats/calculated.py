@@ -151,7 +151,7 @@ def _fdmnes(path: Path, header: re.Match[str]) -> Columns:
     polarised = [name for name in columns if re.fullmatch(f"(abs)?{_POLARISATION}", name)]
     if len(dichroic) > 1:
         raise InputError(f"{path}: it has {', '.join(dichroic)}; calculate the one along the moment alone")
-    roles = {"energy": energy} | {"m": -columns[name] / 2 for name in dichroic}
+    roles = {"energy": energy} | ({"m": -columns[dichroic[0]] / 2} if dichroic else {})
     diagonal = {"(100)": "nxx", "(010)": "nyy", "(001)": "nzz"}
     if "<xanes>" in columns or len(polarised) == 1:
         roles["n"] = columns["<xanes>" if "<xanes>" in columns else polarised[0]]

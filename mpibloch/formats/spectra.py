@@ -13,7 +13,7 @@ from mpibloch.errors import InputError
 from mpibloch.formats.measured.columns import read_columns
 from mpibloch.formats.measured.emsa import is_emsa, read_emsa
 from mpibloch.formats.measured.files import is_binary, recordings
-from mpibloch.formats.measured.recording import Acquisition, Recording, Region
+from mpibloch.formats.measured.recording import Acquisition, Recording, Region, titles
 from mpibloch.formats.tables import MAX_BYTES
 from mpibloch.formats.text import read_text
 
@@ -49,11 +49,17 @@ class MeasuredSpectrum:
         return float(self.energy[-1] - self.energy[0]) / (len(self.energy) - 1)
 
 
-def holds_spectra(path: Path) -> bool:
+def holds_spectra(path: Path, prefers_pattern: bool = False) -> bool:
+    """Rather than a pattern. Beside one, a single spectrum is of no use, as a fit needs two."""
     if not is_binary(path):
         return True
     with recordings(path) as found:
-        return any(one.energy_axis is not None or len(one.long_axes) == 1 for one in found)
+        spectra = [one for one in found if one.energy_axis is not None]
+        if not spectra:
+            return all(len(one.long_axes) == 1 for one in found)
+        if not any(one.is_calibrated_pattern or (prefers_pattern and one.is_image) for one in found):
+            return True
+        return not prefers_pattern and any(len(one.long_axes) > 1 for one in spectra)
 
 
 def read_spectra(
@@ -95,10 +101,19 @@ def _holding(found: list[Recording], loss: float) -> Recording:
     if not spectra:
         raise InputError("it has no axis of energy loss in eV; give one pattern at a time, or spectra")
     if len(spectra) > 1:
-        spectra = [one for one in spectra if _energies(one).min() <= loss <= _energies(one).max()]
+        spectra = [one for one in spectra if _reaches(one, loss)]
+    # The low loss of DualEELS may reach the edge too, but is far too short an exposure for it.
+    spectra = [one for one in spectra if not _reaches(one, 0)] or spectra
+    # DigitalMicrograph saves the spectra that were picked from an image along with it.
+    spectra = [one for one in spectra if len(one.long_axes) > 1] or spectra
     if len(spectra) != 1:
-        raise InputError(f"expected one recording that reaches {loss:g} eV, and it holds {len(spectra)}")
+        raise InputError(f"expected one recording that reaches {loss:g} eV, and found {titles(spectra)}")
     return spectra[0]
+
+
+def _reaches(recording: Recording, loss: float) -> bool:
+    energies = _energies(recording)
+    return bool(energies.min() <= loss <= energies.max())
 
 
 def _spectra(

@@ -11,8 +11,14 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
 
-MAX_VALUES = 2**33  # in one region; they are read a row at a time
+MAX_VALUES = 2**33  # in one region
+SLAB_VALUES = 2**24  # of those, about so many are read at a time
+MAX_WHOLE_BYTES = 4_000_000_000  # of data that can only be read whole
 _ELECTRONVOLTS = {"ev": 1.0, "kev": 1e3, "mev": 1e-3}
+_MILLIRADIANS = {"rad": 1e3, "mrad": 1.0, "millirad": 1.0, "urad": 1e-3, "microrad": 1e-3}
+_MILLIRADIANS |= dict.fromkeys(("deg", "°"), 1e3 * math.pi / 180)
+_ANGSTROMS = {"pm": 0.01, "a": 1.0, "aa": 1.0, "ang": 1.0, "angstrom": 1.0, "nm": 10.0, "nanom": 10.0}
+_ANGSTROMS |= {"um": 1e4, "microm": 1e4, "micron": 1e4, "mm": 1e7, "cm": 1e8, "m": 1e10}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +39,43 @@ class Scale:
         values = self.offset + self.step * np.arange(count) if self.values is None else self.values
         return np.asarray(_ELECTRONVOLTS[self._plain_unit] * values)
 
+    @property
+    def is_length(self) -> bool:
+        return self._plain_unit in _ANGSTROMS
+
+    @property
+    def is_angle(self) -> bool:
+        return self._milliradians(1, 1) is not None
+
+    @property
+    def is_placeholder(self) -> bool:
+        """Readers give 1/nm with a step of 1 or −1 to a camera that nobody calibrated."""
+        return self._inverse_angstroms is not None and abs(self.step) == 1 and not self.offset
+
     def mrad(self, wavenumber: float, mrad_per_g: float) -> float | None:
-        """One step, or None if the unit is no angle. Microscopes give 1/nm and 1/Å without the 2π."""
-        per_angstrom = 2e3 * math.pi / wavenumber
-        factors = {"mrad": 1.0, "rad": 1e3, "g": mrad_per_g}
-        factors |= dict.fromkeys(("deg", "°", "degree", "degrees"), 1e3 * math.pi / 180)
-        factors |= dict.fromkeys(("1/nm", "nm-1", "n_m-1"), per_angstrom / 10)
-        factors |= dict.fromkeys(("1/a", "a-1", "1/angstrom"), per_angstrom)
-        factors |= dict.fromkeys(("1/m", "m-1"), per_angstrom / 1e10)
-        if self._plain_unit in factors and self.step and math.isfinite(self.step):
-            return factors[self._plain_unit] * self.step
-        return None
+        """One step, or None if the unit is no angle."""
+        unit = self._milliradians(wavenumber, mrad_per_g)
+        return unit * self.step if unit and self.step and math.isfinite(self.step) else None
+
+    def _milliradians(self, wavenumber: float, mrad_per_g: float) -> float | None:
+        """Of the unit. Microscopes give 1/nm and 1/Å without the 2π."""
+        if self._inverse_angstroms:
+            return 2e3 * math.pi / wavenumber * self._inverse_angstroms
+        return (_MILLIRADIANS | {"g": mrad_per_g}).get(self._plain_unit)
+
+    @property
+    def _inverse_angstroms(self) -> float | None:
+        inverse = re.fullmatch(r"1?/(.+)|(.+)-1", self._plain_unit)
+        length = inverse and _ANGSTROMS.get(inverse[1] or inverse[2])
+        return 1 / length if length else None
 
     @property
     def _plain_unit(self) -> str:
-        unit = unicodedata.normalize("NFKC", self.unit).lower().replace("−", "-")
-        return re.sub(r"[\s^{}$()\[\]]", "", unit.replace("å", "a").replace("\\u00c5", "a"))
+        """Such as 1/um, of "1 / µm"; or nm-1, of "[n_m^-1]". ImageJ escapes what is not ASCII."""
+        unit = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), self.unit)
+        unit = unicodedata.normalize("NFKC", unit).lower().translate(str.maketrans("−åμö", "-auo"))
+        unit = re.sub(r"[\s^*_\\{}$()\[\]]", "", unit)
+        return re.sub(r"(?<=m)(eter|etre)s?|(?<=rad)ians?|(?<=deg)rees?|(?<=..)s\b", "", unit)
 
 
 @dataclass(frozen=True)
@@ -107,9 +134,31 @@ class Recording:
     def energy_axis(self) -> int | None:
         return next((axis for axis in self.long_axes if self.scales[axis].is_energy), None)
 
+    @property
+    def pattern_axes(self) -> list[int]:
+        """Those in angles, or else those that are not a scan's lengths, or else the last two."""
+        angles = [axis for axis in self.long_axes if self.scales[axis].is_angle]
+        others = [axis for axis in self.long_axes if not self.scales[axis].is_length]
+        if len(angles) < 2 and len(others) == 2 == len(self.long_axes) - 2:
+            return others
+        return (angles if len(angles) >= 2 else self.long_axes)[-2:]
+
+    @property
+    def is_real(self) -> bool:
+        return np.dtype(self.data.dtype).kind in "fiu"
+
+    @property
+    def is_image(self) -> bool:
+        """Or a series or a scan of images."""
+        return len(self.long_axes) >= 2 and self.energy_axis is None and self.is_real
+
+    @property
+    def is_calibrated_pattern(self) -> bool:
+        return self.is_image and all(self.scales[axis].is_angle for axis in self.pattern_axes)
+
     def summed(self, kept: list[int], region: Region | None) -> Floats:
         """Over a region of the other axes, or else over all of it."""
-        if np.dtype(self.data.dtype).kind not in "fiu":
+        if not self.is_real:
             raise InputError(f"it must hold real numbers, not {self.data.dtype}")
         others = [axis for axis in reversed(self.long_axes) if axis not in kept]
         parts = [slice(0, size) for size in self.shape]
@@ -121,20 +170,35 @@ class Recording:
                 parts[axis] = slice(part.start, self.shape[axis] if part.stop is None else part.stop)
                 if not parts[axis].start < parts[axis].stop <= self.shape[axis]:
                     raise InputError(f"region {region.text} is empty, or outside its {sizes} pixels")
-        if math.prod(part.stop - part.start for part in parts) > MAX_VALUES:
+        count = math.prod(part.stop - part.start for part in parts)
+        if count > MAX_VALUES:
             raise InputError(f"it is past the limit of {MAX_VALUES:,} values; choose a region")
         dropped = tuple(axis for axis in range(len(parts)) if axis not in kept)
         if not others:
             return np.asarray(self.data[tuple(parts)], float).squeeze(dropped)
-        total, rows = np.zeros([self.shape[axis] for axis in kept]), parts[others[-1]]
-        for row in range(rows.start, rows.stop):
-            parts[others[-1]] = slice(row, row + 1)
-            total += np.asarray(self.data[tuple(parts)]).sum(axis=dropped, dtype=float)
+        # Along the slowest axis, so that the file is passed through once.
+        total, slowest = np.zeros([self.shape[axis] for axis in kept]), self.long_axes[0]
+        first, last = parts[slowest].start, parts[slowest].stop
+        thickness = max(SLAB_VALUES * (last - first) // count, 1)
+        for start in range(first, last, thickness):
+            slab = parts[slowest] = slice(start, min(start + thickness, last))
+            sums = np.asarray(self.data[tuple(parts)]).sum(axis=dropped, dtype=float)
+            total[slab if slowest in kept else ...] += sums
         return total
 
 
 def uncalibrated(data: Any) -> Recording:
     return Recording(data, (Scale(),) * len(data.shape))
+
+
+def titles(found: list[Recording]) -> str:
+    """For a message."""
+    return ", ".join(repr(one.title[:30]) for one in found[:5]) or "none"
+
+
+def check_size(size: int, kind: str) -> None:
+    if size > MAX_WHOLE_BYTES:
+        raise InputError(f"it is past the limit of {MAX_WHOLE_BYTES / 1e9:g} GB for {kind}")
 
 
 def as_text(value: Any) -> str:

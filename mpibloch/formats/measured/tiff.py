@@ -8,9 +8,9 @@ import numpy as np
 
 from mpibloch.errors import InputError
 from mpibloch.formats.inputs import open_input
-from mpibloch.formats.measured.recording import Recording, Scale, as_text
+from mpibloch.formats.measured.imagej import calibrated
+from mpibloch.formats.measured.recording import Recording, Scale, as_text, check_size
 
-MAX_BYTES = 4_000_000_000
 _UNIT, _OFFSET, _STEP = 65003, 65006, 65009  # DigitalMicrograph's tags for x; those for y and z follow
 
 
@@ -21,11 +21,12 @@ def read_tiff(path: Path) -> Recording:
         series, *others = sorted(file.series, key=_rank, reverse=True)
         if others and _rank(others[0]) == _rank(series):
             raise InputError("it holds several images of one size and depth; save the one to use alone")
-        if series.nbytes > MAX_BYTES:
-            raise InputError(f"it is past the limit of {MAX_BYTES / 1e9:g} GB for a TIFF")
+        check_size(series.nbytes, "a TIFF")
         data = series.asarray()
         if "S" in series.axes and _is_coloured(series):
             data = _grey(path, np.moveaxis(data, series.axes.index("S"), 0))
+        elif series.keyframe.is_imagej:
+            data = calibrated(data, file.imagej_metadata or {}, is_inverted=series.keyframe.photometric == 0)
         scales = [_scale(file, series.keyframe, number) for number in range(data.ndim)]
         return Recording(data, tuple(reversed(scales)))
 

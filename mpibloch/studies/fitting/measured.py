@@ -34,9 +34,10 @@ def regions_of(given: Any) -> list[Region]:
     )
 
 
-def is_pattern(measured: Any) -> bool:
+def is_pattern(measured: Any, is_expected: bool) -> bool:
+    """`is_expected` decides for a file that holds both a pattern and spectra."""
     if paths := paths_of(measured):
-        return len(paths) == 1 and not holds_spectra(paths[0])
+        return len(paths) == 1 and not holds_spectra(paths[0], is_expected)
     return not _are_curves(measured) and min(_array("measured", measured).shape) >= MIN_SIDE
 
 
