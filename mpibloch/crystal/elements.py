@@ -9,6 +9,13 @@ from mpibloch.errors import InputError
 
 _CHARGE = r"\s*(?:\(?(?:\d*(?:\.0*)?|[+-]+\d*\.?\d*|\d*\.?\d*[+-]+)\)?|\([IVX]+\))"  # Fe0.5 is a share
 _LIGHT = ("H", "C", "N", "O")  # whose labels often go on in letters: CA, OW, HB
+_MAGNETIC = {
+    8,
+    *range(21, 30),
+    *range(39, 47),
+    *range(58, 80),
+    *range(92, 96),
+}  # Z with a magnetic form factor
 _HEAVIEST = 98  # the end of the tables of scattering factors; NO3 and NH4 are no elements
 
 
@@ -25,6 +32,13 @@ def element_of_symbol(symbol: str) -> str:
     if not match or not (element := _known(match[1])):
         raise InputError(f"{symbol[:40]!r} is not the symbol of an element from H to Cf")
     return element
+
+
+def element_of_form_factor(name: str) -> str | None:
+    """ "Ni" from MNI2, and "Ho" from JHO3: FullProf's and SpinW's names of magnetic form factors."""
+    match = re.fullmatch(r"[MJ]([A-Z][A-Za-z]?)\+?\d\+?", name)
+    element = _known(match[1]) if match else None
+    return element if element and gemmi.Element(element).atomic_number in _MAGNETIC else None
 
 
 def element_of_number(charge: float) -> str:
@@ -49,6 +63,10 @@ def element_of_label(label: str, formula: Collection[str], other_labels: Collect
     letters = re.split(r"[^A-Za-z]", label)[0]
     if letters.lower().startswith("wat"):  # a water molecule, in mineral structures
         return "O"
+    if len(letters) > 2 and letters.lower() in (names := _english_names()):
+        return names[letters.lower()]
+    if letters.lower() in ("atom", "site"):
+        letters = ""
     two = _known(letters[:2]) if len(letters) > 1 else None
     one = _known(letters[:1]) if letters else None
     if formula:
@@ -66,6 +84,13 @@ def element_of_label(label: str, formula: Collection[str], other_labels: Collect
     if not found:
         raise InputError(f"the label {label[:40]!r} does not tell its element; add _atom_site_type_symbol")
     return found
+
+
+def _english_names() -> dict[str, str]:
+    from ase.data import atomic_names, chemical_symbols
+
+    names = {atomic_names[z].lower(): chemical_symbols[z] for z in range(1, _HEAVIEST + 1)}
+    return names | {"aluminum": "Al", "sulphur": "S", "cesium": "Cs"}
 
 
 def formula_counts(formula: str) -> dict[str, float]:

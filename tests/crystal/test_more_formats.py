@@ -165,7 +165,7 @@ def cif(*sites, columns="type_symbol", more=""):
         (cif("Fe.5/Co.5 1"), {"Fe": 0.5, "Co": 0.5}, ""),
         (cif("Fe2.5+ 1"), {"Fe": 1}, ""),
         (cif("Feoct 1"), {"Fe": 1}, "is read as Fe"),
-        (cif("Iron 1", columns="label"), {"Ir": 1}, "is read as Ir"),
+        (cif("Iron 1", columns="label"), {"Fe": 1}, "is read as Fe"),
         (cif("FeB 1", columns="label"), {"Fe": 1}, ""),
         (cif("Fe 1", more="_chemical_formula_sum 'Fe1-x Cox'"), {"Fe": 1}, "cannot be read"),
         (cif("Fe 1", more="_chemical_formula_structural 'Y Fe O3'"), {"Fe": 1}, "names O, Y"),
@@ -192,6 +192,60 @@ def test_doubtful_sites(read, text, contents, notice):
 def test_sites_that_are_refused(read, text, cause):
     with pytest.raises(InputError, match=cause):
         read(text)
+
+
+def typed(label, symbol, formula):
+    more = f"_chemical_formula_sum '{formula}'" if formula else ""
+    return cif(f"{label} {symbol} 1", columns="label type_symbol", more=more)
+
+
+@pytest.mark.parametrize(
+    ("label", "symbol", "formula", "element", "notice"),
+    [
+        ("Ni1", "MNI2", "", "Ni", ""),
+        ("NI1", "MNi2", "", "Ni", ""),
+        ("Gd1", "MGD3", "", "Gd", ""),
+        ("Ho1", "JHO3", "", "Ho", ""),
+        ("Mn1", "MMN3", "", "Mn", ""),
+        ("O1", "MO1", "", "O", ""),
+        ("Mo1", "MO1", "", "Mo", ""),
+        ("Si1", "Sival", "", "Si", ""),
+        ("MNI2", "Ni", "", "Ni", ""),
+        ("M1", "MNI2", "Ni", "Ni", ""),
+        ("M1", "MFE3", "", "Fe", "is read as Fe"),
+        ("Ni1", "MFE3", "Ni", "Ni", ""),
+        ("Ca1", "Sr", "Sr", "Sr", ""),
+        ("Ca1", "Sr", "", "Sr", "is read as Sr"),
+    ],
+)
+def test_a_label_and_a_type_symbol_are_reconciled(read, label, symbol, formula, element, notice):
+    reading = read(typed(label, symbol, formula))
+    assert reading.structure.contents == {element: 1}
+    assert notice in "".join(reading.notices) and bool(notice) == bool(reading.notices)
+
+
+@pytest.mark.parametrize(
+    ("label", "symbol", "formula", "cause"),
+    [
+        ("Ni1", "MFE3", "", "Ni1 has the type symbol 'MFE3'"),
+        ("Ni1", "MFE3", "Ni Fe", "does not name Ni"),
+        ("Ca1", "Sr", "Ca", "the formula has Ca and no Sr"),
+        ("Ni1", "Cval", "", "does not name Ni"),
+        ("Ni1", "FF2", "", "does not name Ni"),
+        ("M1", "MNI2", "", "could be Mn or Ni"),
+        ("MNI2", "?", "", "could be Mn or Ni"),
+        ("Site1", "?", "", "does not tell its element"),
+    ],
+)
+def test_a_label_and_a_type_symbol_that_disagree(read, label, symbol, formula, cause):
+    with pytest.raises(InputError, match=cause):
+        read(typed(label, symbol, formula))
+
+
+def test_a_magnetic_site_with_the_form_factor_of_another_element(read):
+    tags = " ".join(f"_atom_site_moment.crystalaxis_{axis}" for axis in "xyz")
+    reading = read(typed("Er1", "Ho", "Er") + f"loop_ _atom_site_moment.label {tags}\nEr1 0 0 7\n")
+    assert reading.structure.contents == {"Er": 1} and "the formula has no Ho" in reading.notices[0]
 
 
 @pytest.mark.parametrize("kind", ["fract", "Cartn"])

@@ -1,22 +1,21 @@
 """The sites that a CIF lists, with their displacements and moments in the Cartesian frame."""
 
-import contextlib
 import re
 from collections.abc import Collection
 
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.crystal.elements import element_of_label, element_of_symbol, formula_counts, names_a_mixture
+from mpibloch.crystal.elements import element_of_label, formula_counts, names_a_mixture
 from mpibloch.crystal.metric import FULL
 from mpibloch.crystal.structure import Site
 from mpibloch.errors import InputError
 from mpibloch.formats.structures.cif_block import Block, number, standard_error
+from mpibloch.formats.structures.cif_elements import SiteNames, plain_element
 from mpibloch.formats.structures.cif_moments import with_moments
 from mpibloch.formats.structures.reading import B_PER_U, check_vectors, usable_occupancy
 
 _COLUMNS = ("label", "type_symbol", "occupancy", "u_iso_or_equiv", "b_iso_or_equiv", "calc_flag")
-_OXYGEN = re.compile(r"(?i)wat|o-?h\d?-?|h2o|ow")  # mineralogists' types
 
 
 def coordinate_tags(block: Block) -> list[str]:
@@ -30,7 +29,9 @@ def read_sites(block: Block, lattice: Floats, formula: Collection[str], notices:
     rows = block.rows(*tags, *(f"_atom_site_{tag}" for tag in _COLUMNS))
     to_fractions = _from_cartesian(block, lattice, notices) if "cartn" in tags[0] else np.eye(4, 3)
     labels = {row[3] or row[4] or "" for row in rows}
-    stems = {label[:2] for label in labels}
+    typed = {plain_element(row[4]) for row in rows if row[4]}
+    is_magnetic = bool(block.tags("^_atom_site_moment"))
+    names = SiteNames({label[:2] for label in labels}, typed, formula, is_magnetic, notices)
     tensors = _tensors(block, lattice)
     if strays := sorted(tensors.keys() - labels):
         notices.append(f"there are anisotropic displacements for {strays[0]}, but no such site")
@@ -51,7 +52,7 @@ def read_sites(block: Block, lattice: Floats, formula: Collection[str], notices:
                 f"{(symbol or name)[:40]!r} names several elements but not their shares; "
                 "list the site once for each, with its occupancy"
             )
-        for element, share in (shares or {_element(symbol, name, formula, stems, notices): 1.0}).items():
+        for element, share in (shares or {names.element(label, symbol): 1.0}).items():
             sites.append(Site(element, name, position, min(occupancy * share, 1), displacement))
     return with_moments(block, lattice, sites, labels, notices)
 
@@ -88,24 +89,6 @@ def _shares(symbol: str) -> dict[str, float]:
     elif "." in symbol:
         shares = formula_counts(re.sub("[/,;]", " ", symbol))
     return shares if sum(shares.values()) <= FULL else {}
-
-
-def _element(
-    symbol: str | None, label: str, formula: Collection[str], stems: Collection[str], notices: list[str]
-) -> str:
-    """pymatgen writes properties after a comma: "Fe2+,spin=4"."""
-    name = re.sub(r",\w+=.*", "", symbol or label)
-    if symbol:
-        with contextlib.suppress(InputError):
-            return element_of_symbol(name)
-        if _OXYGEN.fullmatch(name):
-            return "O"
-    element = element_of_label(name, formula, stems)
-    # A label goes on in capitals and digits, as FeT and CaM2 do; "Iron" and "Site1" are words.
-    is_word = re.match(r"[A-Za-z][a-z]{2}|[A-Z]{4}", name) and not _OXYGEN.match(name)
-    if element not in formula and (symbol or is_word):
-        notices.append(f"{name[:40]!r} is not the symbol of an element, and is read as {element}")
-    return element
 
 
 def _displacement(label: str, b_iso: float, tensor: Floats | None, notices: list[str]) -> Floats | None:
