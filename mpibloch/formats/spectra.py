@@ -107,7 +107,10 @@ def _holding(found: list[Recording], loss: float) -> Recording:
     # DigitalMicrograph saves the spectra that were picked from an image along with it.
     spectra = [one for one in spectra if len(one.long_axes) > 1] or spectra
     if len(spectra) != 1:
-        raise InputError(f"expected one recording that reaches {loss:g} eV, and found {titles(spectra)}")
+        cure = "; save each to a file of its own" if spectra else ""
+        raise InputError(
+            f"expected one recording that reaches {loss:g} eV, and found {titles(spectra)}{cure}"
+        )
     return spectra[0]
 
 

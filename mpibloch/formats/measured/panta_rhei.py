@@ -65,7 +65,7 @@ def _data(stream: IO[bytes], archive: zipfile.ZipFile) -> np.ndarray:
     # ZIP's local header ends with the lengths of two fields that follow it.
     stream.seek(entry.header_offset + 26)
     start += entry.header_offset + 30 + sum(struct.unpack("<HH", stream.read(4)))
-    return np.memmap(stream, dtype, "r", start, shape, "F" if is_fortran else "C")  # type: ignore[call-overload]
+    return np.memmap(stream, dtype, "r", start, shape, "F" if is_fortran else "C")
 
 
 def _header(member: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -1,4 +1,4 @@
-"""py4DSTEM's files. Each version nests its arrays and their calibration in its own way, so both are sought."""
+"""py4DSTEM's files. Each version nests the arrays and their calibration in its own way."""
 
 import os
 import re
