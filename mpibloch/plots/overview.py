@@ -17,6 +17,7 @@ from mpibloch.plots.style import (
     check_picture_path,
     colour_bar,
     colour_scale,
+    legend,
     log_ticks,
     picture,
     value_range,
@@ -149,8 +150,7 @@ def _draw_curves(axes: Any, column: Column, key: str) -> None:
         x, values = series.x, series.values
         order = np.argsort(x)
         sparse = len(x) < 26 or not np.isfinite(values).all()
-        # matplotlib hides a label that begins with an underscore
-        axes.plot(x[order], values[order], marker="o" if sparse else "", ms=3, label=f" {series.legend}")
+        axes.plot(x[order], values[order], marker="o" if sparse else "", ms=3, label=series.legend)
     mark_line(axes, column.atoms, key == next(reversed(column.panels)))
     values = np.concatenate(_related(column, key))
     values = values[np.isfinite(values)]
@@ -167,7 +167,7 @@ def _draw_curves(axes: Any, column: Column, key: str) -> None:
         low, high = value_range("ratio", [values])
         axes.set_ylim(2 * low - high, 2 * high - low)
     if len(panel.series) > 1 and key == next(iter(column.panels)):
-        axes.legend()
+        legend(axes)
 
 
 def _draw_bars(axes: Any, panel: Panel) -> None:

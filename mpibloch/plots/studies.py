@@ -14,7 +14,7 @@ from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, is_plane
 from mpibloch.job.model import Job
 from mpibloch.plots import panels
-from mpibloch.plots.style import COLOURS, colour_bar, colour_scale, picture
+from mpibloch.plots.style import COLOURS, colour_bar, colour_scale, legend, picture
 from mpibloch.setup.illumination import Plane
 from mpibloch.studies.fitting.report import PatternFit
 from mpibloch.studies.ranking import Ranking
@@ -139,7 +139,7 @@ def draw_curves(panel: Any, axis: Axis, curves: dict[str, Floats], name: str) ->
             axis.values[order], values[order], marker="o" if len(order) < 30 else "", ms=3, label=label
         )
     if len(curves) > 1:
-        panel.legend()
+        legend(panel)
     panel.axhline(0, color=COLOURS[-1], lw=0.5, zorder=0)
     panel.set(xlabel=f"{axis.name.replace('_', ' ')} ({axis.units})", ylabel=name)
 

@@ -1,6 +1,7 @@
 """What all pictures share: the look, the colour scales, and saving without loss."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -129,6 +130,13 @@ def colour_bar(figure: Any, image: Any, axes: Any, label: str, **placement: Any)
     elif bar.orientation == "horizontal":  # side by side, more labels run into each other
         bar.ax.locator_params(axis="x", nbins=5)
     return bar
+
+
+def legend(axes: Any) -> None:
+    """Also of a user's label that begins with an underscore, which matplotlib would leave out."""
+    lines = [line for line in axes.lines if not re.fullmatch(r"_child\d+", line.get_label())]
+    for text, line in zip(axes.legend(lines, [""] * len(lines)).get_texts(), lines, strict=True):
+        text.set_text(line.get_label())
 
 
 def log_ticks(axis: Any) -> None:

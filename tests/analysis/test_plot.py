@@ -173,3 +173,12 @@ def test_checking_a_path_leaves_matplotlib_unloaded(tmp_path):
         "check_picture_path('p.png'); sys.exit('matplotlib' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize(("draw", "expected"), [("spectrum", ["total", "_A", "B"]), ("sites", ["_A", "B"])])
+def test_a_label_that_begins_with_an_underscore_is_in_the_legend(tmp_path, monkeypatch, draw, expected):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    job = Path(__file__).parents[1] / "faults" / "underscore-label-not-in-legend" / "job.toml"
+    getattr(mpibloch, draw)(job, plot=tmp_path / "a.png")
+    assert [text.get_text() for text in figures[0].axes[0].get_legend().get_texts()] == expected
