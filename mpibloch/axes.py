@@ -93,7 +93,7 @@ class Dataset:
     data: dict[str, Floats]
     units: dict[str, str]
     job: str  # its TOML text
-    beam_kev: float | None  # None if it varies
+    settings: dict[str, float]  # of beam_kev, convergence_mrad and collection_mrad, those that have one value
 
     def at(self, place: Place | None) -> "Dataset":
         parts = slices(self.axes, place)

@@ -85,12 +85,13 @@ def write_maps(maps: EmcdMaps, path: Path) -> None:
         file.attrs.update(complete=not maps.unfinished_note, note=maps.unfinished_note or "")
         write_axes(file, axes_of(maps))
         file["edge_pair"] = np.array(maps.edge_pair, np.int64)
+        file["edge_pair"].make_scale("edge_pair")
         for name, values in maps._datasets.items():
             if name not in file:
                 file[name] = values
                 if np.ndim(values) > 1:
                     calibrate(file[name], maps.axis_names[-np.ndim(values) :], "1")
-        file["mirror_x"].attrs["units"] = maps.units("x")
+        calibrate(file["mirror_x"], ["tilt_x"], maps.units("x"))
 
 
 def read_maps(path: Path) -> EmcdMaps:

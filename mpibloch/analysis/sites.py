@@ -8,7 +8,7 @@ from mpibloch.analysis.response import atoms_of, edge_groups, unit_moment
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, Dataset, Place, peak, slices
 from mpibloch.job.model import Job
-from mpibloch.results.display import Labelled, Printed
+from mpibloch.results.display import Labelled, Printed, microscope_settings
 from mpibloch.results.result import Result, axes_of, edge_units
 
 
@@ -82,7 +82,7 @@ def site_maps(result: Result, job: Job, index: int, at: Place | None = None) -> 
         units = dict.fromkeys(data, "1/sr" if "sr" in units["intensity"] else "1") | units
     axes = [axis.sliced(part) for axis, part in zip(whole, parts, strict=True)]
     site_axis = Axis("site", np.arange(float(len(labels))), "", labels)
-    dataset = Dataset((site_axis, *axes), data, units, job.text, job.beam.energy / 1e3)
+    dataset = Dataset((site_axis, *axes), data, units, job.text, microscope_settings(job.text))
     return Sites(
         result.edges[index],
         labels,

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import itertools
+import re
 import time
 import unicodedata
 from typing import Any, BinaryIO
@@ -17,6 +18,13 @@ from mpibloch.version import VERSION
 CSV_ROWS = 20_000_000
 TIFF_BYTES = 4_000_000_000
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
+_PER_EV = re.compile(r"( per |/)eV")
+# Each of a dataset's settings: its keyword in EMSA, and its group and name in HyperSpy.
+_SETTINGS = {
+    "beam_kev": ("BEAMKV   -kV", "TEM", "beam_energy"),
+    "convergence_mrad": ("CONVANGLE-mR", "TEM", "convergence_angle"),
+    "collection_mrad": ("COLLANGLE-mR", "TEM/Detector/EELS", "collection_angle"),
+}
 
 
 def write_hdf5(dataset: Dataset, stream: BinaryIO) -> None:
@@ -51,9 +59,13 @@ def write_csv(dataset: Dataset, stream: BinaryIO) -> None:
 
 
 def hyperspy_parts(dataset: Dataset) -> tuple[str, np.ndarray, list[dict[str, Any]], dict[str, Any]]:
-    """A signal's name, data, axes and metadata. It needs ordered axes, so one that is not is sorted."""
+    """A signal's name, data, axes and metadata. It needs ordered axes, so one that is not is sorted.
+
+    eXSpy takes every signal of the type EELS for counts in a channel, whatever its axis says, and does so
+    anew for each slice. So values per eV must not have that type.
+    """
     name, array, axes = _first(dataset)
-    is_spectrum = axes[-1].name == "energy"
+    is_counted = axes[-1].name == "energy" and not _PER_EV.search(dataset.units[name])
     is_image = len(axes) > 1 and is_plane(axes[-1].name, axes[-2].name)
     labels = {axis.name: "; ".join(axis.labels) for axis in axes if axis.labels}
     nodes = []
@@ -65,7 +77,8 @@ def hyperspy_parts(dataset: Dataset) -> tuple[str, np.ndarray, list[dict[str, An
                 distinct, kept = np.unique(axis.values, return_index=True)
                 axis, array = Axis(axis.name, distinct, axis.units), array.take(kept, index)
         node: dict[str, Any] = {"name": "Energy loss" if axis.name == "energy" else axis.name}
-        node.update(units=axis.units, navigate=index < len(axes) - 1 - is_image, is_binned=False)
+        node.update(units=axis.units, navigate=index < len(axes) - 1 - is_image)
+        node.update(is_binned=is_counted and axis.name == "energy")
         if axis.step or axis.values.size == 1:
             node.update(_type="UniformDataAxis", size=axis.values.size)
             node.update(offset=axis.values[0], scale=axis.step or 1.0)
@@ -75,11 +88,12 @@ def hyperspy_parts(dataset: Dataset) -> tuple[str, np.ndarray, list[dict[str, An
     quantity = f"{name} ({dataset.units[name]})"
     groups: dict[str, Any] = {
         "metadata/General": {"title": f"{name}, {dataset.fixed_text}".rstrip(", ")},
-        "metadata/Signal": {"signal_type": "EELS" if is_spectrum else "", "quantity": quantity},
+        "metadata/Signal": {"signal_type": "EELS" if is_counted else "", "quantity": quantity},
         "original_metadata/mpibloch": {"version": VERSION, "job": dataset.job, **labels},
     }
-    if dataset.beam_kev:
-        groups["metadata/Acquisition_instrument/TEM"] = {"beam_energy": float(dataset.beam_kev)}
+    for setting, value in dataset.settings.items():
+        _, group, key = _SETTINGS[setting]
+        groups.setdefault(f"metadata/Acquisition_instrument/{group}", {})[key] = value
     return name, array, nodes, groups
 
 
@@ -96,7 +110,7 @@ def write_hspy(dataset: Dataset, stream: BinaryIO) -> None:
             node.attrs.update(axis)
         group["data"] = array
         for path, attributes in groups.items():
-            group.create_group(path).attrs.update(attributes)
+            group.require_group(path).attrs.update(attributes)
 
 
 def write_tiff(dataset: Dataset, stream: BinaryIO) -> None:
@@ -148,7 +162,10 @@ def write_tiff(dataset: Dataset, stream: BinaryIO) -> None:
 
 
 def write_msa(dataset: Dataset, stream: BinaryIO) -> None:
-    """EMSA/MAS 1.0 (ISO 22029): the required keywords in their order, ASCII, and CR LF."""
+    """EMSA/MAS 1.0 (ISO 22029): the required keywords in their order, ASCII, and CR LF.
+
+    Its readers take a spectrum for the contents of channels, so values per eV are multiplied by their width.
+    """
     name, array, (axis, *others) = _first(dataset)
     if others or not axis.step:
         names = " and ".join(axis.name for axis in [axis, *others])
@@ -156,6 +173,9 @@ def write_msa(dataset: Dataset, stream: BinaryIO) -> None:
     if not np.isfinite(array).all():
         raise InputError(".msa cannot hold the points that are not yet computed")
     now, is_spectrum = time.localtime(), axis.name == "energy"
+    units = dataset.units[name]
+    if is_spectrum and _PER_EV.search(units):
+        array, units = array * axis.step, _PER_EV.sub("", units) + " in a channel"
     title = _ascii(f"{name}, {dataset.fixed_text}")
     head: list[tuple[str, object]] = [
         ("FORMAT", "EMSA/MAS Spectral Data File"),
@@ -167,14 +187,14 @@ def write_msa(dataset: Dataset, stream: BinaryIO) -> None:
         ("NPOINTS", f"{array.size}."),
         ("NCOLUMNS", "1."),
         ("XUNITS", _ascii(axis.units)),
-        ("YUNITS", _ascii(dataset.units[name])),
+        ("YUNITS", _ascii(units)),
         ("DATATYPE", "XY"),
         ("XPERCHAN", f"{axis.step:#.12g}"),
         ("OFFSET", f"{axis.values[0]:#.12g}"),
         *([("SIGNALTYPE", "ELS")] if is_spectrum else []),
         ("XLABEL", "Energy loss" if is_spectrum else axis.name),
         ("YLABEL", _ascii(name)[:64]),
-        *([("BEAMKV   -kV", float(dataset.beam_kev))] if dataset.beam_kev else []),
+        *((key, dataset.settings[one]) for one, (key, _, _) in _SETTINGS.items() if one in dataset.settings),
         *(("COMMENT", title[start : start + 64]) for start in range(64, len(title), 64)),
         ("SPECTRUM", "Spectral Data Starts Here"),
     ]

@@ -94,22 +94,29 @@ def read_values(item: h5py.Dataset) -> Any:
 
 
 def write_axes(file: h5py.File, axes: Sequence[Axis]) -> None:
-    """As dimension scales under /axes."""
+    """As dimension scales under /axes. Each is linked to the root, where readers of netCDF look for it."""
     for axis in axes:
-        scale = file.create_dataset(f"axes/{axis.name}", data=axis.values, dtype=float)
+        scale = file[axis.name] = file.create_dataset(f"axes/{axis.name}", data=axis.values, dtype=float)
         scale.make_scale(axis.name)
         scale.attrs["units"] = axis.units
         if axis.labels:
             file[f"axes/{axis.name}_names"] = np.array(axis.labels, h5py.string_dtype())
+            attach_axes(file[f"axes/{axis.name}_names"], [axis.name])
+
+
+def attach_axes(item: h5py.Dataset, axes: Sequence[str]) -> None:
+    """Names the dimensions. One that `write_axes` did not write is numbered, in the item's own group."""
+    for dimension, name, length in zip(item.dims, axes, item.shape, strict=True):
+        dimension.label = name
+        group = item.file["axes"] if f"axes/{name}" in item.file else item.parent
+        if name not in group:
+            group.create_dataset(name, data=np.arange(length)).make_scale(name)
+        dimension.attach_scale(group[name])
 
 
 def calibrate(item: h5py.Dataset, axes: Sequence[str], units: str) -> None:
-    """Names the dimensions, and attaches those that `write_axes` wrote."""
     item.attrs["units"] = units
-    for dimension, name in zip(item.dims, axes, strict=True):
-        dimension.label = name
-        if f"axes/{name}" in item.file:
-            dimension.attach_scale(item.file[f"axes/{name}"])
+    attach_axes(item, axes)
 
 
 def axis_names(item: h5py.Dataset) -> tuple[str, ...]:

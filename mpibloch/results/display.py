@@ -1,5 +1,6 @@
 """What the returned objects share: how they show in Jupyter, and their labelled forms."""
 
+import tomllib
 from collections.abc import Sequence
 from html import escape
 from typing import Any
@@ -37,6 +38,17 @@ class Labelled:
     def to_hyperspy(self, data: str | None = None, *, at: Place | None = None) -> Any:
         """A HyperSpy signal of one quantity, by default the first, without the axes that hold one value."""
         return as_hyperspy(self._labelled_at(at).only(data))
+
+
+def microscope_settings(job_text: str) -> dict[str, float]:
+    """For `Dataset.settings`. Only a spectrometer's round aperture has a collection angle."""
+    job = tomllib.loads(job_text)
+    beam, detector = job["beam"], job.get("detector", {})
+    settings = {"beam_kev": beam["energy_kev"], "convergence_mrad": beam.get("convergence_mrad", 0)}
+    radius = detector.get("aperture_mrad")
+    if detector.get("kind", "eels") == "eels" and radius and not isinstance(radius, list):
+        settings["collection_mrad"] = radius
+    return {name: float(value) for name, value in settings.items()}
 
 
 def summary_html(

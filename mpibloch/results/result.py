@@ -18,7 +18,7 @@ from mpibloch.axes import Axis, Dataset, Place, slices
 from mpibloch.errors import InputError
 from mpibloch.formats.hdf5 import axis_names, read_hdf5, read_values
 from mpibloch.job.model import Job
-from mpibloch.results.display import Labelled, summary_html
+from mpibloch.results.display import Labelled, microscope_settings, summary_html
 from mpibloch.results.units import joint_units
 
 FORMAT_VERSION = 1
@@ -115,7 +115,7 @@ class Result(Labelled):
         axes, data = axes_of(self), {name: self[name] for name in QUANTITIES}
         edges = dict(zip(self.axis_names, slices(axes, place), strict=True))["edge"]
         units = dict.fromkeys(data, joint_units(edge_units(self)[edges]))
-        return Dataset(axes, data, units, self["job"], self.job["beam"]["energy_kev"]).at(place)
+        return Dataset(axes, data, units, self["job"], microscope_settings(self["job"])).at(place)
 
     def units(self, name: str) -> str:
         """Of "intensity", of an axis such as "x", or of any dataset."""

@@ -12,6 +12,7 @@ import numpy as np
 from mpibloch.axes import Axis, Dataset, Place, slices
 from mpibloch.errors import InputError
 from mpibloch.job.section import plain_key
+from mpibloch.results.display import microscope_settings
 from mpibloch.results.result import QUANTITIES, Content, Result, axes_of, edge_units
 from mpibloch.results.units import joint_units
 
@@ -62,7 +63,7 @@ class Sweep(Result):
         axes = axes_of(self)
         edges, part = slices(axes, place)[:2]
         chosen = self.results[part]
-        energies = {result.job["beam"]["energy_kev"] for result in chosen}
+        settings = [set(microscope_settings(result["job"]).items()) for result in chosen]
         note = f"# The first of a sweep of {self._axis.name}\n" if chosen[1:] else ""
         return replace(
             chosen[0]._labelled_at(None),
@@ -70,5 +71,5 @@ class Sweep(Result):
             data={name: self[name] for name in QUANTITIES},
             units=dict.fromkeys(QUANTITIES, joint_units(edge_units(self)[edges])),
             job=note + chosen[0]["job"],
-            beam_kev=energies.pop() if len(energies) == 1 else None,
+            settings=dict(set.intersection(*settings)),
         ).at(place)

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 import h5py
 import numpy as np
 
-from mpibloch.formats.hdf5 import calibrate, write_axes
+from mpibloch.formats.hdf5 import attach_axes, calibrate, write_axes
 from mpibloch.results.result import FORMAT_VERSION
 from mpibloch.results.units import elastic_units, joint_units, signal_units
 from mpibloch.running.checksums import seal
@@ -18,6 +18,12 @@ from mpibloch.simulation.simulation import Simulation
 from mpibloch.version import VERSION
 
 DONE, SUMS, SHARES = "restart/done", "restart/checksums", "restart/shares"
+_CONSTANT_AXES = {
+    "site_labels": ["site"],
+    "site_shares": ["site"],
+    "losses": ["line"],
+    "weights": ["line", "part", "site", "row", "column"],
+}
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,7 @@ def lay_out(file: h5py.File, simulation: Simulation, plan: Plan) -> None:
     per_angle = job.detector.kind != "edx" and not job.detector.aperture
     edge_units = [signal_units(edge, per_angle) for edge in job.edges] or [elastic_units(per_angle)]
     file["axes/edge_units"] = np.array(edge_units, h5py.string_dtype())
+    attach_axes(file["axes/edge_units"], ["edge"])
     positions = [axis.name for axis in simulation.position_axes]
     for name, shape in layout.shapes.items():
         fill: np.generic = np.float64("nan")
@@ -79,6 +86,7 @@ def lay_out(file: h5py.File, simulation: Simulation, plan: Plan) -> None:
         calibrate(_claim(file, name, shape + simulation.grid, fill), leading + positions, units)
     for name, values in simulation.signal.constants.items():
         file[name] = np.array(values, h5py.string_dtype() if isinstance(values[0], str) else None)
+        attach_axes(file[name], _CONSTANT_AXES[name.rpartition("/")[2]])
         if name.endswith("/losses"):
             file[name].attrs["units"] = "eV"
     for name, error in plan.calibration.errors.items():

@@ -45,7 +45,8 @@ class CoreLoss(Ionising):
         for index, (edge, lines) in enumerate(zip(experiment.edges, self.transitions, strict=True)):
             if experiment.store_channels and edge.model == "dipole":
                 site, foils = axes[f"edges/{index}/site_intensity"]
-                axes[f"edges/{index}/channels"] = ("line", len(lines)), site, *[("channel", 3)] * 2, foils
+                matrix = ("row", 3), ("column", 3)
+                axes[f"edges/{index}/channels"] = ("line", len(lines)), site, *matrix, foils
                 self.constants[f"edges/{index}/losses"] = [line.loss for line in lines]
                 self.constants[f"edges/{index}/weights"] = [line.weights for line in lines]
         self.layout = Layout(axes)

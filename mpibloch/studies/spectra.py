@@ -14,6 +14,7 @@ from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, Dataset, Place, named, slices
 from mpibloch.errors import InputError
 from mpibloch.job.model import Job
+from mpibloch.results.display import microscope_settings
 from mpibloch.results.units import signal_units
 from mpibloch.studies.fitting.measured import low_losses
 from mpibloch.studies.responses import channels_over
@@ -134,7 +135,7 @@ def spectra(
         counts=counts,
         low_loss=spectrometer.low_loss_curve(channel) if spectrometer.spreads else None,
         notes=tuple(notes),
-        _dataset=Dataset(all_axes, data, units, job.text, job.beam.energy / 1e3),
+        _dataset=Dataset(all_axes, data, units, job.text, microscope_settings(job.text)),
         _slit=slit.along if slit else None,
     )
 

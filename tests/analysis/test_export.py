@@ -2,6 +2,7 @@
 
 import csv
 from importlib import import_module
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -65,7 +66,7 @@ def test_msa_is_the_spectrum_at_one_place_or_a_curve(stored, tmp_path):
     result, at = stored[1], {"thickness": 10, "x": 0.5, "y": 0.6}
     assert "x 0.5 g" in mpibloch.export(result, tmp_path / "a.msa", at=at)
     signal, expected = read_back(tmp_path / "a.msa"), mpibloch.spectrum(result, at=at)
-    assert signal["data"] == pytest.approx(expected.intensity.ravel(), rel=1e-11)
+    assert signal["data"] == pytest.approx(0.1 * expected.intensity.ravel(), rel=1e-11)  # eV in a channel
     assert values(signal["axes"][0]) == pytest.approx(expected.energy) and signal["axes"][0]["units"] == "eV"
     assert signal["metadata"]["Signal"]["signal_type"] == "EELS"
     assert max(map(len, (tmp_path / "a.msa").read_text("ascii").splitlines())) < 80
@@ -74,6 +75,68 @@ def test_msa_is_the_spectrum_at_one_place_or_a_curve(stored, tmp_path):
     curve = read_back(tmp_path / "c.msa")
     assert curve["data"] == pytest.approx(result.magnetic[0, 0, 0, 0, 2])
     assert values(curve["axes"][0]) == pytest.approx(result.x)
+
+
+@pytest.fixture(scope="module")
+def converged():
+    return mpibloch.run(Path(__file__).parents[1] / "faults" / "hyperspy-binned" / "job.toml")
+
+
+def integral(spectrum, dose):
+    return spectrum.counts.sum() if dose else spectrum.intensity.sum() * np.diff(spectrum.energy).mean()
+
+
+@pytest.mark.parametrize("dose", [None, 1e9])
+@pytest.mark.parametrize("suffix", [".hspy", ".msa"])
+def test_a_spectrum_integrates_right_and_has_the_angles(converged, tmp_path, suffix, dose):
+    """By HyperSpy's rule: a signal of the type EELS is summed, and another is integrated."""
+    spectrum = mpibloch.spectrum(converged, tmp_path / f"a{suffix}", dose=dose)
+    signal = read_back(tmp_path / f"a{suffix}")
+    is_summed = signal["metadata"]["Signal"]["signal_type"] == "EELS"
+    found = signal["data"].sum() * (1 if is_summed else signal["axes"][0]["scale"])
+    assert found == pytest.approx(integral(spectrum, dose)) and (is_summed or not dose)
+    microscope = signal["metadata"]["Acquisition_instrument"]["TEM"]
+    assert (microscope["beam_energy"], microscope["convergence_angle"]) == (300, 1)
+    assert microscope["Detector"]["EELS"]["collection_angle"] == 2
+
+
+@pytest.mark.parametrize("dose", [None, 1e9])
+def test_hyperspy_itself_finds_that_integral(converged, tmp_path, dose):
+    hyperspy = pytest.importorskip("hyperspy.api")
+    for name in "a.hspy", "a.msa":
+        spectrum = mpibloch.spectrum(converged, tmp_path / name, dose=dose)
+    for signal in (
+        spectrum.to_hyperspy(),
+        hyperspy.load(tmp_path / "a.hspy"),
+        hyperspy.load(tmp_path / "a.msa"),
+    ):
+        assert signal.isig[1:].integrate1D(-1).data == pytest.approx(integral(spectrum, dose), rel=5e-3)
+        assert signal.create_model().signal is signal
+
+
+def test_only_settings_with_one_value_are_exported(tmp_path):
+    job = changed(JOB, detector={"x": 0.5, "y": 0.5, "aperture_mrad": [0.1, 0.2]}, reflections={"count": 3})
+    mpibloch.export(mpibloch.sweep(job, "beam.convergence_mrad", [0, 0.01]), tmp_path / "a.hspy")
+    microscope = read_back(tmp_path / "a.hspy")["metadata"]["Acquisition_instrument"]["TEM"]
+    assert microscope == {"beam_energy": JOB["beam"]["energy_kev"]}
+
+
+@pytest.mark.filterwarnings("ignore:no x has its mirror image")
+def test_xarray_opens_the_files(stored, tmp_path):
+    xarray, _ = pytest.importorskip("xarray"), pytest.importorskip("h5netcdf")
+    path, result = stored
+    mpibloch.export(result, tmp_path / "a.h5")
+    for one in path, tmp_path / "a.h5":
+        with xarray.open_dataset(one, engine="h5netcdf") as data:
+            assert data.magnetic.dims == result.axis_names and data.thickness.units == "nm"
+            assert np.array_equal(data.magnetic.sel(thickness=10), result.magnetic[:, 1])
+    with xarray.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+        edge = tree["edges/1"]
+        parts = xarray.dot(edge.weights, edge.channels, dim=["line", "site", "row", "column"])
+        assert parts.sel(part=1, thickness=10).values == pytest.approx(result.magnetic[1, 1])
+    assert main(["emcd", str(path), "-o", str(tmp_path / "b.h5")]) == 0
+    with xarray.open_dataset(tmp_path / "b.h5", engine="h5netcdf") as maps:
+        assert maps.ml_ms.dims == result.axis_names[1:] and maps.mirror_x.dims == ("tilt_x",)
 
 
 def test_spectrum_images(stored, tmp_path):
