@@ -49,6 +49,11 @@ def check_spreads(job: Table, experiment: Experiment) -> None:
     if sample.spreads.wedge > 2 * (thinnest := sample.thickness.min()) * (1 + 1e-12):
         cause = f"a wedge about {thinnest / 10:g} nm can span {thinnest / 5:g} nm at most"
         job.refuse("sample.wedge_nm", cause)
+    if (thickest := (sample.thickness.max() + sample.spreads.excess) / 10) > limits.THICKNESS_NM[1] * (
+        1 + 1e-12
+    ):
+        key = "sample.wedge_nm" if sample.spreads.wedge else "sample.thickness_spread_nm"
+        job.refuse(key, f"the foil reaches {thickest:g} nm, past the limit of {limits.THICKNESS_NM[1]:g}")
     if (sample.spreads.wedge or sample.spreads.thickness) and sample.thickness.size > limits.SPREAD_MEANS:
         job.refuse(
             "sample.thickness_nm", f"with a spread or a wedge the limit is {limits.SPREAD_MEANS} values"

@@ -27,6 +27,11 @@ class Spreads:
     texture: float = 0.0  # the standard deviation of a fibre axis, along x and along y
 
     @property
+    def excess(self) -> float:
+        """By how much the thickest part passes the mean."""
+        return TAIL * self.thickness + self.wedge / 2
+
+    @property
     def widest_tilt(self) -> float:
         return TAIL * max(self.mosaic) + math.hypot(*self.bend) / 2
 

@@ -9,10 +9,14 @@ from mpibloch.signals.base import Meter, Signal
 from mpibloch.signals.thermal.obstacles import refuse_obstacles
 
 
-def signal_of(experiment: Experiment, choice: Choice, meter: Meter, in_mean: bool = False) -> Signal:
-    """Each mean is taken of the signal of an experiment that is without it. `in_mean`: over tilts."""
+def signal_of(experiment: Experiment, choice: Choice, meter: Meter) -> Signal:
     if experiment.model.thermal == "rechannelled":
         refuse_obstacles(experiment)
+    return _with_means(experiment, choice, meter, in_mean=False)
+
+
+def _with_means(experiment: Experiment, choice: Choice, meter: Meter, in_mean: bool) -> Signal:
+    """Each mean is taken of the signal of an experiment that is without it. `in_mean`: over tilts."""
     beam, spreads = experiment.beam, experiment.sample.spreads
     if spreads == Spreads() and not beam.precession:
         return _of_one_foil(experiment, choice, meter, in_mean)
@@ -32,7 +36,7 @@ def signal_of(experiment: Experiment, choice: Choice, meter: Meter, in_mean: boo
             replace(sampled.sample, spreads=rest),
             replace(sampled.beam, precession=beam.precession),
         )
-        return signal_of(replace(sampled, sample=sample, beam=plain), choice, meter, kind is OverTilts)
+        return _with_means(replace(sampled, sample=sample, beam=plain), choice, meter, kind is OverTilts)
 
     return kind(experiment, make)
 

@@ -92,3 +92,16 @@ def test_a_number_of_megabytes_is_refused_before_it_is_parsed(tmp_path):
     (tmp_path / "job.toml").write_text(IRON.replace("= 300", "= 300." + "0" * 15_000_000))
     with pytest.raises(InputError, match="line 14: a number or word is past the limit"):
         read_job(tmp_path / "job.toml")
+
+
+@pytest.mark.parametrize(
+    ("sample", "cause"),
+    [
+        ({"thickness_nm": 990, "wedge_nm": 1900}, "limit of 1000 nm.* reaches 1940 nm"),
+        ({"thickness_nm": 900, "thickness_spread_nm": 50}, "limit of 1000 nm.* reaches 1110 nm"),
+        ({"thickness_nm": 90_000, "wedge_nm": 40_000}, "wedge_nm: .*reaches 110000 nm, past the limit"),
+    ],
+)
+def test_a_limit_on_the_thickness_holds_for_the_thickest_part(sample, cause):
+    with pytest.raises(InputError, match=cause):
+        mpibloch.run(FAULTS / "thermal-limit-wedge" / "job.toml", overrides={"sample": sample})

@@ -15,8 +15,13 @@ def _obstacle(experiment: Experiment) -> str | None:
         return 'follows the electrons that "tds" takes out, so it needs crystal.absorption = "tds"'
     if experiment.sample.spreads.grains:
         return "follows electrons through one orientation, so not with sample.grains"
-    if experiment.stack.depths.max() > 10 * limits.THERMAL_NM:
-        return f"has a limit of {limits.THERMAL_NM:g} nm on sample.thickness_nm, layers included"
+    if (
+        thickest := experiment.stack.depths.max() + experiment.sample.spreads.excess
+    ) > 10 * limits.THERMAL_NM:
+        return (
+            f"has a limit of {limits.THERMAL_NM:g} nm, and sample.thickness_nm reaches {thickest / 10:g} nm "
+            "with its layers, wedge or spread"
+        )
     if experiment.detector.kind == "eels" and experiment.probe:
         return 'gives no background for the energy-loss image of a [probe]; detector.kind = "edx" has it'
     if experiment.detector.kind == "eels" and experiment.model.channelling == "single":
