@@ -1,7 +1,7 @@
 import argparse
 from importlib import import_module
 
-from mpibloch.parallel.launch import default_to_one_thread
+from mpibloch.parallel.threads import default_to_one_thread
 
 TABLES = "speed", "methods", "accuracy", "convergent", "thresholds", "scaling"
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Prints the tables of docs/.")

@@ -18,7 +18,7 @@ import mpibloch
 from mpibloch.arrays import Floats
 from mpibloch.constants import wavenumber
 from mpibloch.crystal.scattering import gaussians
-from mpibloch.parallel.launch import one_thread
+from mpibloch.parallel.threads import one_thread
 
 A, B_ISO, KEV, MRAD, REACH_MRAD, PERIODS = 4.3596, 0.8, 300, 20.0, 50.0, 50
 PERIOD = A / np.sqrt(2)  # along the beam, and along y

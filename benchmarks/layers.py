@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from mpibloch.parallel.launch import default_to_one_thread
+from mpibloch.parallel.threads import default_to_one_thread
 
 JOB = Path(__file__).parents[1] / "jobs" / "iron-on-mgo.toml"
 DEAD = {"thickness_nm": 2, "dead": True}

@@ -11,6 +11,7 @@
 #SBATCH --open-mode=append
 
 # Load the site's MPI and Python here.
+export OMP_NUM_THREADS=1  # one rank for each core is faster than threads
 # pmi2 is for MPICH and Intel MPI, pmix for Open MPI, and cray_shasta for Cray's MPICH. "mpirun" serves as well.
 read -ra launcher <<< "${MPIBLOCH_LAUNCHER:-srun --mpi=pmi2}"
 max_restarts=50

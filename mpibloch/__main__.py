@@ -1,5 +1,3 @@
-import sys
+from mpibloch.cli.main import program
 
-from mpibloch.cli.main import main
-
-sys.exit(main())
+program()

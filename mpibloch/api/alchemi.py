@@ -9,7 +9,7 @@ from mpibloch.api.running import JobSource
 from mpibloch.formats.inputs import guarding_inputs
 from mpibloch.job.loading import Overrides
 from mpibloch.job.reader import read_job
-from mpibloch.parallel.launch import one_thread
+from mpibloch.parallel.threads import one_thread
 from mpibloch.plots import check_picture_path
 from mpibloch.plots.alchemi import draw_patterns
 from mpibloch.studies.alchemi import site_fractions

@@ -10,7 +10,7 @@ from mpibloch.job.description import describe, format_description
 from mpibloch.job.loading import Overrides
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
-from mpibloch.parallel.launch import one_thread
+from mpibloch.parallel.threads import one_thread
 from mpibloch.plots import check_picture_path
 from mpibloch.results.display import Printed
 from mpibloch.running.estimate import estimate

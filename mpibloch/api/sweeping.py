@@ -1,8 +1,12 @@
 """`mpibloch.sweep`."""
 
+import hashlib
+import json
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,19 +16,21 @@ import numpy as np
 from mpibloch.api.running import JobSource, computed
 from mpibloch.axes import Axis
 from mpibloch.errors import InputError
+from mpibloch.formats.hdf5 import read_values
 from mpibloch.job.loading import Overrides, override_list
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
 from mpibloch.job.section import shown
 from mpibloch.parallel.launch import world
 from mpibloch.parallel.team import Team
-from mpibloch.results.result import Result, read_result
-from mpibloch.results.sweep import Sweep, swept_axis
+from mpibloch.results.result import Result, opened, read_result
+from mpibloch.results.sweep import Sweep, is_number, swept_axis
 from mpibloch.results.units import signal_units
 from mpibloch.running.progress import is_interactive
 from mpibloch.running.runner import Options
 
 MAX_VALUES = 1000
+REMEDY = "remove it, choose another folder, or compute every value again with overwrite=True"
 
 
 def sweep(
@@ -44,30 +50,35 @@ def sweep(
     call computes only what is missing. The other arguments are those of `run`.
     """
     with Team(world() if comm is None else comm) as team:
-        axis, jobs = team.from_first(lambda: _jobs(job, key, values, overrides))
-        paths = team.from_first(lambda: _paths(folder, axis))
+        axis, jobs, names = team.from_first(lambda: _jobs(job, key, values, overrides))
+        paths = team.from_first(lambda: _paths(folder, axis, jobs, names))
         has_bar = is_interactive() if progress is None else progress
         results = []
         for number, (one, path) in enumerate(zip(jobs, paths, strict=True)):
             bar = f"{axis.text(number)} ({number + 1} of {len(jobs)})" if has_bar else None
             kept = None if overwrite else team.from_first(partial(_finished, path, one))
-            results.append(kept or computed(team, _given(one), path, Options(overwrite, bar=bar)))
+            results.append(
+                kept or computed(team, _given(one), path, Options(overwrite, remedy=REMEDY, bar=bar))
+            )
     return Sweep(key, axis, results)
 
 
 def _finished(path: Path | None, job: Job) -> Result | None:
-    """Any other file in its place is left to the run, which resumes or refuses it."""
-    if path is None or not path.exists():
-        return None
-    result = read_result(path)
-    return result if result.complete and result["job"] == job.text else None
+    """Any other file in its place is left to the run, which resumes, mends or refuses it."""
+    with suppress(InputError):
+        result = read_result(path) if path else None
+        if result and result.complete and result["job"] == job.text:
+            return result
+    return None
 
 
 def _given(job: Job) -> Callable[[], Job]:
     return lambda: job
 
 
-def _jobs(source: JobSource, key: str, given: Iterable[Any], overrides: Overrides) -> tuple[Axis, list[Job]]:
+def _jobs(
+    source: JobSource, key: str, given: Iterable[Any], overrides: Overrides
+) -> tuple[Axis, list[Job], list[str]]:
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise InputError(f"sweep: expected a list of values for {shown(key)}, not {shown(given)}")
     values = [
@@ -94,7 +105,7 @@ def _jobs(source: JobSource, key: str, given: Iterable[Any], overrides: Override
         notices.append("sample.normal is not given, so the surface turns with the beam; one foil needs it")
     for notice in dict.fromkeys(notices):
         warnings.warn(notice, stacklevel=1)
-    return axis, jobs
+    return axis, jobs, [_file_name(value) for value in values]
 
 
 def _frame(job: Job) -> list[tuple[str, Any]]:
@@ -109,12 +120,29 @@ def _frame(job: Job) -> list[tuple[str, Any]]:
     ]
 
 
-def _paths(folder: str | os.PathLike[str] | None, axis: Axis) -> list[Path | None]:
+def _file_name(value: Any) -> str:
+    """The same in every call. The digest parts values that are alike in the letters that a name may hold."""
+    if is_number(value):
+        return str(float(value)).removesuffix(".0")
+    text = json.dumps(value, sort_keys=True, default=repr)
+    letters = re.sub(r"[^A-Za-z0-9.-]+", "_", text)[:40].strip("_")
+    return f"{letters}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
+def _paths(
+    folder: str | os.PathLike[str] | None, axis: Axis, jobs: list[Job], names: list[str]
+) -> list[Path | None]:
+    """The file that holds a job already, whatever its value was called; or else a new one."""
     if folder is None:
-        return [None] * axis.values.size
-    path = Path(folder).expanduser()
+        return [None] * len(jobs)
+    path, held = Path(folder).expanduser(), {}
     try:
         path.mkdir(exist_ok=True)
     except OSError as error:
         raise InputError(f"{path}: this folder cannot be made ({error.strerror})") from None
-    return [path / f"{axis.name}={str(value).removesuffix('.0')}.h5" for value in axis.values.tolist()]
+    for kept in sorted(path.glob(f"{axis.name}=*.h5")):
+        with suppress(InputError), opened(kept, is_input=False) as file:
+            held[read_values(file["job"])] = kept
+    return [
+        held.get(job.text, path / f"{axis.name}={name}.h5") for job, name in zip(jobs, names, strict=True)
+    ]

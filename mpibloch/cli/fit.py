@@ -1,10 +1,10 @@
 """`mpibloch fit`."""
 
 import argparse
-import os
 from pathlib import Path
 
 from mpibloch.cli import study
+from mpibloch.parallel.threads import cores
 
 MAX_PROCESSES = 8  # by default
 
@@ -40,18 +40,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs=2,
         type=float,
         metavar=("MIN", "MAX"),
-        help="to search (default: 3 100; elastic: 3 200)",
+        help="to search (default: 3 100; elastic: 3 500)",
     )
     pattern.add_argument(
         "--tilt-range-mrad",
         type=float,
         help="to search, each way from the job's tilt (default: 3; elastic: 4)",
     )
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     pattern.add_argument(
         "--processes",
         type=int,
-        default=min(cores, MAX_PROCESSES),
+        default=min(len(cores()), MAX_PROCESSES),
         help="without mpirun (default: %(default)s)",
     )
     spectra = parser.add_argument_group("spectra")

@@ -10,7 +10,9 @@ from typing import NoReturn
 
 from mpibloch.errors import InputError, RunError, Stopped
 from mpibloch.formats.inputs import guarding_inputs
-from mpibloch.parallel.launch import default_to_one_thread, launched_rank
+from mpibloch.parallel.launch import launched_rank
+from mpibloch.parallel.stopping import leave
+from mpibloch.parallel.threads import default_to_one_thread
 from mpibloch.version import VERSION
 
 COMMANDS = {
@@ -34,6 +36,10 @@ STATUS = {InputError: 2, Stopped: 75, RunError: 1}
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def program() -> NoReturn:
+    leave(main())
 
 
 def main(argv: Sequence[str] | None = None) -> int:

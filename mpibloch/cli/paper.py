@@ -51,19 +51,24 @@ def execute(arguments: argparse.Namespace) -> int:
         if case not in CASES:
             raise InputError(f"{case}: no such case; they are {', '.join(CASES)}")
     folder = Folder(arguments.output or Path(f"paper-{arguments.size}"), arguments.size == "quick")
-    options = Options(False, Timing(30.0, deadline), not arguments.quiet, stop)
+    options = Options(
+        False,
+        Timing(30.0, deadline),
+        not arguments.quiet,
+        remedy="remove it, or choose another folder with -o",
+    )
 
     def check_stop() -> None:
         if stop.reason or time.monotonic() > deadline:
             raise Stopped(f"stopped by {stop.reason or '--max-time'}; the same command resumes it")
 
-    with Team(comm) as team:
+    with Team(comm, stop) as team:
         say = Progress(team.rank == 0 and not arguments.quiet).say
         for case, waiting in team.from_first(lambda: folder.prepare(cases)).items():
             for name in waiting:
                 team.together(check_stop)
                 say(f"{folder.result(case, name)}:")
                 compute(team, case, variants(case, folder.quick)[name], folder.result(case, name), options)
-            say(f"\n{team.from_first(partial(folder.report, case))}")
+            say(f"\n{team.from_first(partial(folder.report, case), is_long=True)}")
     say(f"The figures are in {folder.path}.")
     return 0

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mpibloch.cli.options import add_overrides, positive
-from mpibloch.errors import InputError
+from mpibloch.errors import InputError, Stopped
 from mpibloch.parallel.imports import import_together
 from mpibloch.parallel.launch import world
 from mpibloch.parallel.stopping import StopRequest
@@ -18,6 +18,9 @@ from mpibloch.parallel.team import Team
 
 if TYPE_CHECKING:
     from mpibloch.job.model import Job
+
+REMEDY = "choose another output with -o, or replace it with --overwrite"
+PLOT_SECONDS = 1.0  # that a stop waits for the picture of a complete result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,28 +64,35 @@ def execute(arguments: argparse.Namespace) -> int:
     stop.listen()  # again, as an MPI library may have set handlers of its own
     if comm is None:
         print("mpibloch: no MPI library was found, so this runs as one process", file=sys.stderr)
-    with Team(comm) as team:
+    with Team(comm, stop) as team:
         import_together(team, "mpibloch.running.runner")
         stop.file = arguments.stop_file if team.rank == 0 else None
-        _run(team, arguments, stop, deadline)
+        _run(team, arguments, deadline)
     return 0
 
 
-def _run(team: Team, arguments: argparse.Namespace, stop: StopRequest, deadline: float) -> None:
+def _run(team: Team, arguments: argparse.Namespace, deadline: float) -> None:
     from mpibloch.running.loop import Timing
     from mpibloch.running.progress import Progress
     from mpibloch.running.runner import Options, run_job
 
     timing = Timing(arguments.write_every, deadline)
-    options = Options(arguments.overwrite, timing, not arguments.quiet, stop, writer=arguments.writer)
+    options = Options(
+        arguments.overwrite, timing, not arguments.quiet, writer=arguments.writer, remedy=REMEDY
+    )
     say = Progress(team.rank == 0 and not arguments.quiet).say
     job_path, output = team.from_first(lambda: _paths(arguments))
     if arguments.job is None:
         say(f"Running {'job.toml' if job_path == Path('job.toml') else 'the bundled iron example'}.")
     run_job(team, lambda: _read(job_path, arguments.overrides), output, options)
-    if arguments.plot:
-        team.from_first(lambda: _draw(output, arguments.plot))
-    say(f"Wrote {output}" + (f" and {arguments.plot}." if arguments.plot else "."))
+    team.stop.is_late, picture = True, arguments.plot
+    if picture:
+        try:
+            team.stoppably(lambda: _draw(output, picture) if team.rank == 0 else None, PLOT_SECONDS)
+        except Stopped:  # 75 would have a script run it again
+            picture = None
+            Progress(team.rank == 0).say(f"Stopped before the picture; mpibloch plot {output} draws it.")
+    say(f"Wrote {output}" + (f" and {picture}." if picture else "."))
 
 
 def _paths(arguments: argparse.Namespace) -> tuple[Path, Path]:

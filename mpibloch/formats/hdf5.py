@@ -1,7 +1,7 @@
 """HDF5 files with named, calibrated axes. They go through Python files, which need no file locks."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -10,24 +10,27 @@ import h5py
 import numpy as np
 
 from mpibloch.axes import Axis
-from mpibloch.errors import InputError
+from mpibloch.errors import InputError, Stopped
 from mpibloch.formats.inputs import open_input
 
 _HEAP = b"GCOL\x01"
+_BULK = 1 << 19  # bytes; larger writes fill a dataset, and HDF5 does not read them back
 
 
 class _Patient:
     """Keeps a failed write from HDF5, which cannot close a file after one and crashes at exit."""
 
-    def __init__(self, stream: BinaryIO) -> None:
-        self._stream = stream
-        self.error: OSError | None = None
+    def __init__(self, stream: BinaryIO, poll: Callable[[], None]) -> None:
+        self._stream, self._poll = stream, poll
+        self.error: OSError | Stopped | None = None
 
     def __getattr__(self, name: str) -> Any:
         def call(*arguments: Any) -> Any:
             try:
+                if name == "write" and len(arguments[0]) > _BULK:
+                    self._poll()
                 return getattr(self._stream, name)(*arguments)
-            except OSError as error:
+            except (OSError, Stopped) as error:
                 self.error = self.error or error
                 return 0
 
@@ -57,8 +60,9 @@ class _Wary(io.BufferedReader):
 
 
 @contextmanager
-def new_hdf5(stream: BinaryIO) -> Iterator[h5py.File]:
-    patient = _Patient(stream)
+def new_hdf5(stream: BinaryIO, poll: Callable[[], None] = lambda: None) -> Iterator[h5py.File]:
+    """`poll` is called before each large write, and may stop them."""
+    patient = _Patient(stream, poll)
     try:
         with h5py.File(patient, "w") as file:
             yield file
@@ -74,7 +78,7 @@ def read_hdf5(source: Path | bytes, is_input: bool = True) -> Iterator[h5py.File
     try:
         with _stream(source, is_input) as stream, h5py.File(stream) as file:
             yield file
-    except InputError:
+    except (InputError, Stopped):
         raise
     except (PermissionError, FileNotFoundError) as error:
         raise InputError(f"{name}: {error.strerror}") from None

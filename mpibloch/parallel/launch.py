@@ -1,7 +1,6 @@
 """What the launcher and the batch system say about this process."""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from mpibloch.errors import InputError
@@ -9,8 +8,6 @@ from mpibloch.errors import InputError
 # The nearest launcher first: mpirun inside a Slurm job sets its own and inherits Slurm's.
 SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
-# Each library's own variable, by threadpoolctl's name for it. All of them also follow OMP_NUM_THREADS.
-THREAD_VARIABLES = {"openblas": "OPENBLAS_NUM_THREADS", "mkl": "MKL_NUM_THREADS", "blis": "BLIS_NUM_THREADS"}
 
 
 def _first_number(names: tuple[str, ...]) -> tuple[str, int] | None:
@@ -51,21 +48,3 @@ def world(whole_allocation: bool = False) -> Any:
             f"and would compute the whole job. {cure}"
         )
     return comm
-
-
-def default_to_one_thread() -> None:
-    """Before NumPy loads, so that BLAS never starts a thread for each core in each rank."""
-    if not os.environ.get("OMP_NUM_THREADS"):
-        for name in "OMP_NUM_THREADS", *THREAD_VARIABLES.values():
-            os.environ[name] = os.environ.get(name) or "1"
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """One thread within the block, for each library for which the user has chosen no number."""
-    if os.environ.get("OMP_NUM_THREADS"):
-        return nullcontext()
-    from threadpoolctl import ThreadpoolController
-
-    unchosen = [library for library, name in THREAD_VARIABLES.items() if not os.environ.get(name)]
-    limits: AbstractContextManager[Any] = ThreadpoolController().select(internal_api=unchosen).limit(limits=1)
-    return limits

@@ -5,13 +5,21 @@ import os
 import threading
 from concurrent.futures import ProcessPoolExecutor
 
+from mpibloch.parallel.threads import cores, default_to_one_thread, hold_to, one_thread
+
 
 def process_pool(processes: int) -> ProcessPoolExecutor:
     """They end with this process, however it ends. Spawned, since one that has started MPI must not fork."""
-    return ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), initializer=_follow_parent)
+    return ProcessPoolExecutor(
+        processes, multiprocessing.get_context("spawn"), _start, (len(cores()) // processes,)
+    )
 
 
-def _follow_parent() -> None:
+def _start(threads: int) -> None:
+    default_to_one_thread()
+    hold_to(threads)
+    one_thread()  # for good, where the user's script has loaded NumPy already
+
     def watch() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()

@@ -5,12 +5,16 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from typing import Any, TypeVar, cast
 
 from mpibloch.errors import InputError, RunError, Stopped
+from mpibloch.parallel.stopping import StopRequest, in_background, stopped_by
+from mpibloch.parallel.threads import share_cores
 
 T = TypeVar("T")
 EXPECTED = (InputError, RunError, Stopped)
+MEET_SECONDS = 0.2  # between the meetings of ranks that wait for long work
 GRACE_SECONDS = 20.0  # that a failed rank waits for the others to leave a collective call
 
 
@@ -41,12 +45,14 @@ def _barrier(comm: Any, patience: float) -> bool:
 class Team:
     """As a context, it sees to it that a rank that fails on its own does not leave the others waiting."""
 
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: Any = None, stop: StopRequest | None = None) -> None:
+        self.stop = stop or StopRequest()
         self.size: int = 1 if comm is None else comm.size
         self.rank: int = 0 if comm is None else comm.rank
         # Copies, so that no message meets the caller's, and leaving meets no call that another rank is in.
         self.comm: Any = comm.Dup() if self.size > 1 else None
         self._exit: Any = comm.Dup() if self.size > 1 else None
+        share_cores(self.comm)
         self._shared: BaseException | None = None  # the last error that all the ranks raised
         self._sending: list[Any] = []
         self._own: list[tuple[int, Any]] = []
@@ -92,6 +98,24 @@ class Team:
             raise first
         return value
 
+    def stoppably(self, function: Callable[[], T], grace: float = 0.0) -> T:
+        """As `together`, for long work that makes no MPI call.
+
+        If any rank is asked to stop, all do so after so many seconds of grace, and leave the work running.
+        """
+        if not self.stop.is_heard:
+            return self.together(function)
+        work, rounds = in_background(function), 0
+        while True:
+            wait([work], MEET_SECONDS)
+            done, reasons = zip(*self.everyones((work.done(), self.stop.reason)), strict=True)
+            rounds += any(reasons)
+            if rounds > grace / MEET_SECONDS:
+                self._shared = stopped_by(next(filter(None, reasons)))
+                raise self._shared
+            if all(done):
+                return self.together(work.result)
+
     def _agree(self, comm: Any, failure: Exception | None, may_strand: bool) -> Exception | None:
         """The failure of the lowest rank that has one."""
         if not _barrier(comm, GRACE_SECONDS if failure and may_strand else math.inf):
@@ -100,9 +124,10 @@ class Team:
             comm.Abort(1)
         return next((error for error in comm.allgather(failure) if error is not None), None)
 
-    def from_first(self, function: Callable[[], T]) -> T:
+    def from_first(self, function: Callable[[], T], is_long: bool = False) -> T:
         """Runs the function on rank 0 alone, and gives every rank its value or its error."""
-        value = cast(T, self.together(lambda: function() if self.rank == 0 else None))
+        run = self.stoppably if is_long else self.together
+        value = cast(T, run(lambda: function() if self.rank == 0 else None))
         if self.comm is None:
             return value
         from mpi4py.util import pkl5
@@ -111,7 +136,7 @@ class Team:
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         parts = self.everyones(
-            self.together(lambda: [function(item) for item in items[self.rank :: self.size]])
+            self.stoppably(lambda: [function(item) for item in items[self.rank :: self.size]])
         )
         return [parts[index % self.size][index // self.size] for index in range(len(items))]
 

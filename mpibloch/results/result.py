@@ -18,6 +18,7 @@ from mpibloch.axes import Axis, Dataset, Place, slices
 from mpibloch.errors import InputError
 from mpibloch.formats.hdf5 import axis_names, read_hdf5, read_values
 from mpibloch.job.model import Job
+from mpibloch.results.checksums import SHARES, damage
 from mpibloch.results.display import Labelled, microscope_settings, summary_html
 from mpibloch.results.units import joint_units
 
@@ -68,7 +69,7 @@ class Result(Labelled):
         datasets, units = {}, {}
 
         def read(name: str, item: h5py.HLObject) -> None:
-            if isinstance(item, h5py.Dataset) and name != "restart/shares":
+            if isinstance(item, h5py.Dataset):
                 datasets[name], units[name] = read_values(item), item.attrs.get("units", "")
 
         with opened(self._source) as file:
@@ -77,6 +78,9 @@ class Result(Labelled):
             names = axis_names(file["intensity"])
             if tuple(len(datasets[f"axes/{name}"]) for name in names) != datasets["intensity"].shape:
                 raise ValueError("its axes do not fit its values")
+            if cause := damage(file, datasets, bool(attributes["complete"])):
+                raise ValueError(cause)
+        datasets.pop(SHARES, None)
         return Content(datasets, units, attributes, names)
 
     def __getitem__(self, name: str) -> Any:

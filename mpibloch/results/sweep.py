@@ -19,12 +19,16 @@ from mpibloch.results.units import joint_units
 _UNITS = {"kev": "keV", "ev": "eV", "nm": "nm", "mrad": "mrad", "deg": "deg"}  # by the end of a key
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
 def swept_axis(key: str, values: Sequence[Any]) -> Axis:
     """`beam.energy_kev` gives the axis beam_energy, in keV. Values that are no numbers become labels."""
     name = re.sub(r"\W+", "_", plain_key(key)).strip("_")
     stem, _, ending = name.rpartition("_")
     name, units = (stem, _UNITS[ending]) if stem and ending in _UNITS else (name, "")
-    if all(isinstance(value, Real) and not isinstance(value, bool) for value in values):
+    if all(map(is_number, values)):
         return Axis(name, np.array(values, float), units)
     labels = [" ".join(str(value).split()) for value in values]
     if max(map(len, labels)) > 40 or len({*labels}) < len(labels):

@@ -10,17 +10,21 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mpibloch.errors import RunError, Stopped
 from mpibloch.formats.outputs import drafted, remove_drafts, side_file
+from mpibloch.parallel.stopping import in_background
 from mpibloch.parallel.team import Team
 from mpibloch.running.loop import Timing
 from mpibloch.running.progress import Progress
+from mpibloch.simulation.simulation import Mapper
 from mpibloch.version import VERSION
 
+T = TypeVar("T")
 ROUND_SECONDS = 1.0  # between meetings of the ranks, once the pace is known
 PATIENCE_SECONDS = 2.0  # --max-time does not cut checks shorter than this
 _MARK = b"mpibloch self-checks\n"  # then a NumPy archive, which has checksums of its own
@@ -36,18 +40,43 @@ class Journal:
         self._progress, self._used, self._stage, self._has_gained = progress, 0, 0, False
         self._began = self._saved = time.monotonic()
 
-    def map(self, function: Callable[[Any], np.ndarray], items: Sequence[Any]) -> list[np.ndarray]:
+    def conduct(self, checks: Callable[[Mapper], T]) -> T:
+        """Runs the checks with a mapper that keeps their results."""
+        try:
+            return self._handing_over(checks) if self._team.stop.is_heard else checks(self._map)
+        except Stopped:
+            self._team.from_first(self._save)
+            raise
+
+    def _handing_over(self, checks: Callable[[Mapper], T]) -> T:
+        """The checks run in the background, and hand each call to this thread, which alone may use MPI."""
+        calls, answers = SimpleQueue[Any](), SimpleQueue[list[np.ndarray]]()
+
+        def handed_over(*call: Any) -> list[np.ndarray]:
+            calls.put(call)
+            return answers.get()
+
+        work = in_background(lambda: checks(handed_over))
+        work.add_done_callback(lambda _: calls.put(None))
+
+        def next_call() -> Any:
+            call = calls.get()
+            if call is None:
+                work.result()  # its error, if it has one
+            return call
+
+        while call := self._team.stoppably(next_call):
+            answers.put(self._map(*call))
+        return work.result()
+
+    def _map(self, function: Callable[[Any], np.ndarray], items: Sequence[Any]) -> list[np.ndarray]:
         self._stage += 1
         calls = 1  # on each rank in a round
         while (known := len(self._results) - self._used) < len(items):
             start = time.monotonic()
-            try:
-                self._results += self._team.map(function, items[known : known + calls * self._team.size])
-                self._has_gained = True
-                calls = self._team.from_first(partial(self._after_round, calls, start, len(items)))
-            except Stopped:
-                self._team.from_first(self._save)
-                raise
+            self._results += self._team.map(function, items[known : known + calls * self._team.size])
+            self._has_gained = True
+            calls = self._team.from_first(partial(self._after_round, calls, start, len(items)))
         self._used += len(items)
         return self._results[self._used - len(items) : self._used]
 

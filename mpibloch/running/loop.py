@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpibloch.parallel.dispatch import Dispatcher
-from mpibloch.parallel.stopping import StopRequest
 from mpibloch.parallel.team import Team, portable
 from mpibloch.running.worker import Worker
 
@@ -79,8 +78,8 @@ class Leader:
 
 
 class Loop:
-    def __init__(self, team: Team, worker: Worker, leader: Leader | None, stop: StopRequest) -> None:
-        self._team, self._worker, self._leader, self._stop = team, worker, leader, stop
+    def __init__(self, team: Team, worker: Worker, leader: Leader | None) -> None:
+        self._team, self._worker, self._leader = team, worker, leader
         self._idle_since: float | None = time.monotonic()
         self._report: tuple[int, float] | None = (0, 0.0)
         self._said: set[str] = set()
@@ -109,8 +108,8 @@ class Loop:
                 self._await_worker()
 
     def _speak(self) -> None:
-        if self._stop.reason:
-            self._say_once("stop", self._stop.reason)
+        if reason := self._team.stop.reason:
+            self._say_once("stop", reason)
         if self._worker.held_bytes > HELD_BYTES:
             self._say_once("full", None)
         elif self._report is not None:

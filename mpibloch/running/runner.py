@@ -4,9 +4,9 @@ import io
 import math
 import os
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from mpibloch.errors import InputError, RunError, Stopped
@@ -14,11 +14,10 @@ from mpibloch.formats.inputs import guarding_inputs
 from mpibloch.formats.outputs import check_folder, remove_drafts
 from mpibloch.job.model import Job
 from mpibloch.parallel.dispatch import Dispatcher
-from mpibloch.parallel.launch import one_thread
-from mpibloch.parallel.stopping import StopRequest
 from mpibloch.parallel.team import Team
+from mpibloch.parallel.threads import one_thread
 from mpibloch.running.journal import Journal
-from mpibloch.running.lifecycle import Earlier, complete, create, take_up
+from mpibloch.running.lifecycle import Earlier, complete, create, reopen, take_up
 from mpibloch.running.lock import Lock
 from mpibloch.running.loop import HELD_BYTES, Leader, Loop, Outcome, Timing
 from mpibloch.running.progress import Bar, Progress, duration_text
@@ -31,6 +30,7 @@ from mpibloch.simulation.calibration import Calibration, calibrate, calibration_
 from mpibloch.simulation.simulation import Mapper, Simulation
 
 WRITERS = ("collective", "rank0")
+LAST_SECONDS = 0.7
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ class Options:
     overwrite: bool = False
     timing: Timing = Timing(30.0, math.inf)
     verbose: bool = False
-    stop: StopRequest = field(default_factory=StopRequest)
     calibrate: Callable[[Simulation, Mapper], Calibration] = calibrate
     writer: str | None = None  # one of WRITERS; by default that of the environment, else the first
+    remedy: str = "choose another output, or replace it with overwrite=True"  # for a file in the way
     bar: str | None = None  # the title of a bar that is shown in the place of all messages
 
 
@@ -61,7 +61,7 @@ class Run:
             self._progress = Bar(options.bar)
         cleanup.callback(self._progress.close)
         self._collective = team.from_first(lambda: _writer(options) == "collective")
-        self._simulation = team.together(team.from_first(read).simulation)
+        self._simulation = team.stoppably(team.from_first(read, is_long=True).simulation)
         self._rows = self._simulation.layout.rows
         # Through a link, two names would have two locks, and the new file would replace the link.
         path = team.from_first(
@@ -69,10 +69,11 @@ class Run:
         )
         self._target = io.BytesIO() if path is None else path
         earlier = team.from_first(lambda: self._claim(path, cleanup))
-        check_memory(team, team.together(lambda: self._simulation.memory_bytes))
+        check_memory(team, team.stoppably(lambda: self._simulation.memory_bytes))
         self._introduce()
         self._earlier = earlier or Earlier(self._begin())
-        self._tiling = team.together(lambda: Tiling(self._simulation, self._earlier.plan.tiles))
+        self._tiling = team.stoppably(lambda: Tiling(self._simulation, self._earlier.plan.tiles))
+        self._damaged_tiles = team.from_first(lambda: self._reopen(path)) if earlier and path else 0
         for note in calibration_notes(self._simulation, self._earlier.plan.calibration):
             self._progress.say(note)
 
@@ -96,27 +97,45 @@ class Run:
             kept = f"{self._output} holds {math.floor(100 * fraction)}%, and the same command resumes it"
             raise Stopped(f"stopped by {outcome}" + (f"; {kept}" if self._output else ""))
         target = self._target
-        team.from_first(lambda: complete(target, self._simulation, self._tiling))
+        team.from_first(lambda: complete(target, self._simulation, self._tiling, self._last_poll()))
         return team.from_first(target.getvalue) if isinstance(target, io.BytesIO) else None
 
     def _claim(self, path: Path | None, cleanup: ExitStack) -> Earlier | None:
         earlier = None
         if path is not None:
             check_folder(path)
-            cleanup.callback(Lock(path, self._options.stop.poll).release)
+            cleanup.callback(Lock(path, self._team.stop.poll).release)
             remove_drafts(path)
             if path.exists() and not self._options.overwrite:
-                earlier = take_up(path, self._simulation)
+                with self._with_remedy():
+                    earlier = take_up(path, self._simulation, self._team.stop.poll)
         if earlier is None:
             check_room(path, file_bytes(self._simulation))
         return earlier
 
+    def _reopen(self, path: Path) -> int:
+        with self._with_remedy():
+            return reopen(path, self._simulation, self._tiling, self._team.stop.poll)
+
+    @contextmanager
+    def _with_remedy(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{error}; {self._options.remedy}") from None
+
+    def _last_poll(self) -> Callable[[], None]:
+        """A stop waits a little for a run that is all but complete."""
+        until = time.monotonic() + LAST_SECONDS
+        return lambda: self._team.stop.poll() if time.monotonic() > until else None
+
     def _introduce(self) -> None:
         simulation, ranks = self._simulation, self._team.size
+        beams = self._team.stoppably(lambda: simulation.beam_count)
         foils = simulation.experiment.sample.thickness.size
         self._progress.say(
             f"{', '.join(simulation.signal.edges.labels)}: {math.prod(simulation.grid):,} positions, {foils} "
-            f"{'thickness' if foils == 1 else 'thicknesses'}, {simulation.beam_count} beams, "
+            f"{'thickness' if foils == 1 else 'thicknesses'}, {beams} beams, "
             f"method {simulation.choice.name}, on {ranks} {'rank' if ranks == 1 else 'ranks'}."
         )
 
@@ -125,18 +144,13 @@ class Run:
         journal = Journal(
             self._team, self._output, simulation.experiment.text, options.timing, self._progress
         )
-
-        def poll() -> None:
-            options.stop.poll()
-            journal.poll()
-
-        simulation.meter.poll = poll
-        calibration = options.calibrate(simulation, journal.map)
+        simulation.meter.poll = journal.poll
+        calibration = journal.conduct(lambda mapper: options.calibrate(simulation, mapper))
         simulation.meter.poll = lambda: None
         plan = self._team.from_first(
-            lambda: Plan(calibration, choose_shape(simulation, calibration.settings))
+            lambda: Plan(calibration, choose_shape(simulation, calibration.settings)), is_long=True
         )
-        self._team.from_first(lambda: create(self._target, self._simulation, plan))
+        self._team.from_first(lambda: create(self._target, simulation, plan, self._team.stop.poll))
         journal.discard()
         return plan
 
@@ -153,19 +167,19 @@ class Run:
         leader = team.together(lambda: self._leader(store) if team.rank == 0 else None)
         worker.start()
         try:
-            outcome = Loop(team, worker, leader, self._options.stop).run(write)
+            outcome = Loop(team, worker, leader).run(write)
             write()
             fraction = team.from_first(lambda: float(store.done().mean()))
         finally:
             self._progress.close()
             worker.cancel()
-            worker.join()
+            worker.join(0.1 if team.stop.is_heard else None)  # one solve may take minutes
         self._report_times(time.perf_counter() - start, worker.seconds, store.seconds)
         return outcome, fraction
 
     def _leader(self, store: Store) -> Leader:
         done = store.done()
-        if damaged := self._earlier.damaged_tiles:
+        if damaged := self._damaged_tiles:
             self._progress.say(f"Damaged tiles, to be computed again: {damaged}.")
         if done.any():
             self._progress.say(f"Resuming at {math.floor(100 * done.mean())}%.")

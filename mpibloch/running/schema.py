@@ -8,16 +8,15 @@ import h5py
 import numpy as np
 
 from mpibloch.formats.hdf5 import attach_axes, calibrate, write_axes
+from mpibloch.results.checksums import DONE, SHARES, SUMS, seal
 from mpibloch.results.result import FORMAT_VERSION
 from mpibloch.results.units import elastic_units, joint_units, signal_units
-from mpibloch.running.checksums import seal
 from mpibloch.running.tiles import TileShape, Tiling
 from mpibloch.signals.base import Settings
 from mpibloch.simulation.calibration import Calibration
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.version import VERSION
 
-DONE, SUMS, SHARES = "restart/done", "restart/checksums", "restart/shares"
 _CONSTANT_AXES = {
     "site_labels": ["site"],
     "site_shares": ["site"],
@@ -96,12 +95,7 @@ def lay_out(file: h5py.File, simulation: Simulation, plan: Plan) -> None:
     _claim(file, SUMS, (tiling.count,), np.uint64(0))
     if tiling.shares > 1:
         _claim(file, SHARES, (layout.rows, tiling.shares * math.prod(simulation.grid)), np.float64(0))
-    seal(file, changing(simulation))
-
-
-def changing(simulation: Simulation) -> list[str]:
-    """The datasets that a run writes to."""
-    return [*simulation.layout.shapes, DONE, SUMS, SHARES]
+    seal(file)
 
 
 def _claim(file: h5py.File, name: str, shape: tuple[int, ...], fill: np.generic) -> h5py.Dataset:

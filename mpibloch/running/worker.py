@@ -9,7 +9,8 @@ import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.errors import RunError, Stopped
-from mpibloch.parallel.launch import one_thread
+from mpibloch.parallel.stopping import WORK
+from mpibloch.parallel.threads import one_thread
 from mpibloch.running.tiles import Tiling
 from mpibloch.signals.base import Settings
 from mpibloch.simulation.simulation import Simulation
@@ -17,7 +18,7 @@ from mpibloch.simulation.simulation import Simulation
 
 class Worker(threading.Thread):
     def __init__(self, simulation: Simulation, settings: Settings, tiling: Tiling) -> None:
-        super().__init__(name="mpibloch-worker")
+        super().__init__(name=WORK, daemon=True)
         self._simulation, self._settings, self._tiling = simulation, settings, tiling
         self._batches: queue.SimpleQueue[list[int]] = queue.SimpleQueue()
         self._finished: list[tuple[int, Floats]] = []

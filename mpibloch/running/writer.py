@@ -10,8 +10,7 @@ import h5py
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers, Numbers
-from mpibloch.running.checksums import column_sums, stored_sums
-from mpibloch.running.schema import DONE, SHARES, SUMS
+from mpibloch.results.checksums import DONE, SHARES, SUMS, Poll, column_sums, stored_sums
 from mpibloch.running.tiles import Tiling
 from mpibloch.simulation.simulation import Simulation
 
@@ -43,22 +42,16 @@ class Writer:
         """For each tile, whether the file holds it."""
         return np.asarray(self._datasets[DONE][...] != 0)
 
-    def damaged(self) -> Integers:
+    def damaged(self, poll: Poll) -> Integers:
         """The tiles that are marked as done, and whose numbers are not those that were written."""
         count = math.prod(self._grid) * self._tiling.shares
         names = [SHARES] if self._tiling.shares > 1 else self._layout.shapes
-        found, written = stored_sums([self._datasets[n] for n in names], count), self._datasets[SUMS][...]
+        found, written = (
+            stored_sums([self._datasets[n] for n in names], count, poll),
+            self._datasets[SUMS][...],
+        )
         done = np.flatnonzero(self.done()).tolist()
         return np.array([t for t in done if found[self._columns(t)].sum() != written[t]], np.int64)
-
-    def is_whole(self) -> bool:
-        if not self.done().all() or len(self.damaged()):
-            return False
-        if self._tiling.shares == 1:
-            return True
-        count = math.prod(self._grid)
-        found = stored_sums([self._datasets[name] for name in self._layout.shapes], count)
-        return np.array_equal(found, column_sums(self._as_stored(self._sum_of_shares()), np.arange(count)))
 
     def forget(self, tiles: Integers) -> None:
         """Puts their places back to "not yet computed"."""

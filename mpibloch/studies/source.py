@@ -17,8 +17,9 @@ from mpibloch.formats.inputs import guarding_inputs
 from mpibloch.job import values
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
-from mpibloch.parallel.launch import one_thread, world
+from mpibloch.parallel.launch import world
 from mpibloch.parallel.team import Team
+from mpibloch.parallel.threads import one_thread
 from mpibloch.results.result import Result, axes_of, job_of, read_result, unfinished_note
 from mpibloch.running.runner import Options, run_job
 from mpibloch.signals.layout import ELASTIC_EDGE

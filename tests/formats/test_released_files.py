@@ -119,6 +119,23 @@ def test_optimize(name):
     assert best.snr > 0 and best.thickness_nm in (12, 20)
 
 
+@pytest.mark.parametrize("name", [name for name in RESULTS if "0.2.0" in name and "unfinished" not in name])
+def test_their_checksums_still_tell_of_damage(name, tmp_path):
+    path = Path(shutil.copy(FOLDER / f"{name}.hdf5", tmp_path))
+    with h5py.File(path, "r+") as file:
+        file["intensity"][(0,) * file["intensity"].ndim] += 1e-9
+    with pytest.raises(mpibloch.InputError, match=f"{name}.hdf5: .*damaged .*checksums"):
+        mpibloch.load(path)
+
+
+def test_an_unfinished_file_of_this_version_is_finished(tmp_path):
+    path = Path(shutil.copy(FOLDER / "1-0.2.0-unfinished.hdf5", tmp_path))
+    before = mpibloch.load(path)
+    after, known = mpibloch.run(before.job, path), np.isfinite(before.intensity)
+    assert after.complete and np.isfinite(after.intensity).all()
+    np.testing.assert_array_equal(after.intensity[known], before.intensity[known])
+
+
 def test_an_unfinished_file_is_left_to_its_own_version(tmp_path):
     path = Path(shutil.copy(FOLDER / "1-unfinished.hdf5", tmp_path))
     with pytest.raises(mpibloch.InputError, match="1-unfinished.hdf5: mpibloch 0.1.0 began it"):

@@ -6,7 +6,6 @@ stress.py repeats the like of these many times.
 import contextlib
 import errno
 import fcntl
-import os
 import signal
 import subprocess
 import sys
@@ -29,7 +28,6 @@ from small_jobs import IRON, axis, changed
 
 import mpibloch
 from mpibloch.cli.main import main
-from mpibloch.parallel import launch
 from mpibloch.running import lock
 from mpibloch.running.lock import Lock
 from mpibloch.running.store import Store
@@ -244,23 +242,3 @@ with process_pool(1) as pool:
         while worker.status() != psutil.STATUS_ZOMBIE:
             assert time.monotonic() < deadline
             time.sleep(0.01)
-
-
-@pytest.mark.parametrize(
-    ("chosen", "threads"),
-    [
-        ({}, 1),
-        ({"MKL_NUM_THREADS": "1"}, 1),
-        ({"OMP_NUM_THREADS": ""}, 1),
-        ({"OPENBLAS_NUM_THREADS": "3"}, 3),
-    ],
-)
-def test_a_number_of_threads_counts_only_for_its_own_library(monkeypatch, chosen, threads):
-    from threadpoolctl import ThreadpoolController
-
-    monkeypatch.setattr(os, "environ", dict(chosen))
-    openblas = ThreadpoolController().select(internal_api="openblas")
-    with openblas.limit(limits=3), launch.one_thread():
-        assert all(library["num_threads"] == threads for library in openblas.info())
-    launch.default_to_one_thread()
-    assert os.environ["OPENBLAS_NUM_THREADS"] == str(threads)

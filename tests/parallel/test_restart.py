@@ -152,7 +152,7 @@ def test_a_file_is_replaced_only_on_request(tmp_path, spoil, job, cause):
     output = tmp_path / "out.h5"
     mpibloch.run(IRON, output)
     output.write_bytes(content := spoil(output.read_bytes()))
-    with pytest.raises(mpibloch.InputError, match=f"out.h5: .*{cause}.*--overwrite"):
+    with pytest.raises(mpibloch.InputError, match=f"out.h5: .*{cause}.*overwrite=True"):
         mpibloch.run(job, output)
     assert output.read_bytes() == content
     assert mpibloch.run(job, output, overwrite=True).complete
