@@ -24,6 +24,8 @@ STEP = 0.05  # eV
 LOSS = np.arange(-30, 250, STEP)
 ABOUT_L3 = np.arange(-350, 130, STEP)
 LINES = {"Fe": (708.0, 721.0), "Co": (778.0, 793.5)}
+Table = list[Floats]  # the energies, and then the counts of each spectrum
+Damage = Callable[[np.random.Generator, Table, Table], tuple[Table, Table]]  # of a pair and its low losses
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ def recorded(
 
 def flawed(
     random: np.random.Generator, l3: float, edges: Floats, low_losses: list[Floats], peak_counts: float
-) -> tuple[list[Floats], list[Floats]]:
+) -> tuple[Table, Table]:
     """The arguments of `fit`, from single scattering [aperture, ABOUT_L3] and one low loss or one each."""
     width, blur = random.choice([0.1, 0.25, 0.5]), random.uniform(0, 2)
     channels, low_channels = np.arange(l3 - 70, l3 + 90, width), np.arange(-20.0, 180, width)
@@ -164,8 +166,9 @@ def trials(
     shapes: Callable[[np.random.Generator, float], Shapes] = model_shapes,
     low_loss: Floats | None = None,
     seed: int = 0,
+    damage: Damage | None = None,
 ) -> Floats:
-    """[trial, 2]: how far the fit was from the truth, and its error bar."""
+    """[trial, 2]: how far the fit was from the truth, and its error bar. NaN where it refused."""
     job, (l3, l2) = job_of(element), LINES[element]
     result, (t, v), rows = mpibloch.run(job), responses(job, l3 + ABOUT_L3.clip(-40, 130)), []
     for trial in range(count):
@@ -178,9 +181,33 @@ def trials(
         pair, low = flawed(
             random, l3, t * true.n + v * true.m, lows if low_loss is None else [low_loss], peak_counts
         )
-        found: Any = mpibloch.fit(result, pair, low_loss=low)
-        rows.append([found.ml_ms - true.ratio, found.error])
+        if damage:
+            pair, low = damage(random, pair, low)
+        try:
+            found: Any = mpibloch.fit(result, pair, low_loss=low)
+            rows.append([found.ml_ms - true.ratio, found.error])
+        except mpibloch.InputError:
+            rows.append([np.nan, np.nan])
     return np.array(rows)
+
+
+def print_table(cases: dict[str, dict[str, Any]], count: int, peak_counts: float, seed: int) -> None:
+    """`cases` holds the arguments of `trials` for each row."""
+    print("| spectra | bias | scatter | median error bar | within one error bar | beyond three | refused |")
+    print("|---" * 7 + "|")
+    for name, case in cases.items():
+        rows = trials(count, peak_counts, seed=seed, **case)
+        misses, errors = rows[~np.isnan(rows[:, 0])].T
+        cells = [
+            name,
+            f"{misses.mean():+.4f} ± {misses.std() / np.sqrt(len(misses)):.4f}",
+            f"{misses.std():.3f}",
+            f"{np.median(errors):.3f}",
+            f"{np.mean(np.abs(misses) < errors):.0%}",
+            f"{np.mean(np.abs(misses) > 3 * errors):.1%}",
+            f"{count - len(misses)}",
+        ]
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
@@ -203,14 +230,7 @@ def main() -> None:
             "shapes": lambda random, gap, table=table: measured_shapes(random, gap, table),
             "low_loss": measured_low_loss(arguments.folder / low),
         }
-    print("| spectra | bias | scatter | median error bar | within one error bar |\n|---|---|---|---|---|")
-    for name, case in cases.items():
-        misses, errors = trials(arguments.trials, arguments.counts, seed=arguments.seed, **case).T
-        bias = f"{misses.mean():+.4f} ± {misses.std() / np.sqrt(len(misses)):.4f}"
-        within = np.mean(np.abs(misses) < errors)
-        print(
-            f"| {name} | {bias} | {misses.std():.4f} | {np.median(errors):.4f} | {within:.0%} |", flush=True
-        )
+    print_table(cases, arguments.trials, arguments.counts, arguments.seed)
 
 
 if __name__ == "__main__":

@@ -45,5 +45,10 @@ def lowering(channels: int, by: float) -> Numbers:
     return np.asarray(np.exp(2j * np.pi * by * fft.rfftfreq(transform_size(channels))))
 
 
+def blurring(channels: int, variance: float) -> Floats:
+    """The response of a Gaussian, with its variance in channels²."""
+    return np.asarray(np.exp(-2 * np.pi**2 * variance * fft.rfftfreq(transform_size(channels)) ** 2))
+
+
 def _fading(count: int) -> Floats:
     return np.asarray(np.cos(np.linspace(0, np.pi / 2, count)) ** 2)

@@ -4,11 +4,13 @@ A core loss is recorded as S ∗ L. In Fourier space, the ratio Z/L = 1/(1 + R/Z
 scattering at the same resolution (Egerton's Fourier-ratio method, with the peak itself as the modifier).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 
+from mpibloch.analysis.camera.flaws import Flaw, doubts_on
 from mpibloch.analysis.channels import resampled, transform_size
 from mpibloch.arrays import Floats, Numbers
 from mpibloch.errors import InputError
@@ -32,9 +34,12 @@ class LowLoss:
     zero_loss: float  # the counts of the peak with its flanks
     beyond: float  # the counts past the last channel
     coarse: Floats  # [loss or share, bin]: all of it, in a few bins
+    doubts: Floats  # [error, E], that its repairs have left
 
     @classmethod
-    def of(cls, spectrum: MeasuredSpectrum, width: float, channels: int) -> "LowLoss":
+    def of(
+        cls, spectrum: MeasuredSpectrum, width: float, channels: int, flaws: Sequence[Flaw] = ()
+    ) -> "LowLoss":
         peak, peak_width = _zero_loss(spectrum)
         energy, counts = spectrum.energy - peak, spectrum.counts
         if energy[-1] < LEAST_REACH:
@@ -48,9 +53,8 @@ class LowLoss:
         total = float(counts @ np.gradient(energy))
         shares = counts * np.gradient(energy) / total
         sums, bounds = np.histogram(energy, np.arange(-1.0 - GAIN_SIDE, energy[-1] + 2, 2), weights=shares)
-        return cls(
-            centres, values, elastic, zero_loss, total - values.sum(), np.array([bounds[:-1] + 1, sums])
-        )
+        coarse, doubts = np.array([bounds[:-1] + 1, sums]), doubts_on(flaws, centres + peak) * width
+        return cls(centres, values, elastic, zero_loss, total - values.sum(), coarse, doubts)
 
     @staticmethod
     def reach_of(spectrum: MeasuredSpectrum) -> float:
@@ -71,7 +75,11 @@ class LowLoss:
     def with_counts(self, counts: Floats) -> "LowLoss":
         return replace(self, counts=counts)
 
-    def removal(self, channels: int) -> Numbers:
+    def growth(self, strength: float = 1.0) -> Floats:
+        """All the counts over those of the peak, as [..., 1], if R were `strength` times as large."""
+        return np.asarray(1 + strength * (self.total / (self.counts @ self.elastic) - 1))[..., None]
+
+    def removal(self, channels: int, strength: float = 1.0) -> Numbers:
         """The response, for `filtered`, that leaves single scattering and keeps the counts."""
         size = transform_size(channels)
         z = fft.rfft(self.counts * self.elastic, size)
@@ -80,7 +88,7 @@ class LowLoss:
         noise = np.sqrt(np.mean(np.abs(rest[..., size // 4 :]) ** 2))
         floor = max(FLOOR, min(5 * noise / area.mean(), 0.3))
         ratio = rest * z.conj() * (1 + floor**2) / (np.abs(z) ** 2 + (floor * area) ** 2)
-        return np.asarray(self.total[..., None] / area / (1 + ratio))
+        return np.asarray(self.growth(strength) / (1 + strength * ratio))
 
     def spreading(self, channels: int) -> Numbers:
         """The response that adds this plural scattering and this resolution."""

@@ -24,7 +24,7 @@ MAX_LISTED = 8  # spectra in a file that are taken one by one, and not as a spec
 @dataclass(frozen=True, eq=False)
 class MeasuredSpectrum:
     energy: Floats  # rising, in eV
-    counts: Floats
+    counts: Floats  # NaN in a channel that was masked
     name: str  # for messages
     role: str = ""  # that its column's name gives it
     acquisition: Acquisition = Acquisition()
@@ -37,7 +37,7 @@ class MeasuredSpectrum:
             raise InputError(f"{name}: expected a spectrum of {MIN_CHANNELS} to {MAX_CHANNELS:,} channels")
         if energy[0] > energy[-1]:
             energy, counts = energy[::-1], counts[::-1]
-        if not np.isfinite([energy, counts]).all():
+        if not np.isfinite(energy).all() or not np.isfinite(counts).any():
             raise InputError(f"{name}: the spectrum has values that are not numbers")
         if not (np.diff(energy) > 0).all():
             raise InputError(f"{name}: expected a spectrum with its energies in order, in the first column")

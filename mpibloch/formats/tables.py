@@ -53,13 +53,16 @@ class NumericTable:
     decimal: str
     title: str  # the last line above the numbers, if it could not be read as their header
 
-    def column(self, index: int) -> Floats:
+    def column(self, index: int, may_be_masked: bool = False) -> Floats:
+        """A cell that says NaN is refused, unless values may be masked."""
         values = np.empty(len(self.rows))
         marks = str.maketrans(dict.fromkeys(",.'’ ") | {self.decimal: ".", "d": "e", "D": "e"})
         for row, (_, cells) in enumerate(self.rows):
             cell = cells[index] if index < len(cells) else ""
             value = float(cell.translate(marks)) if _SPELLINGS[self.decimal].fullmatch(cell) else math.inf
-            if not abs(value) < 1e100:
+            if may_be_masked and cell.lower().lstrip("+-") == "nan":
+                value = math.nan
+            elif not abs(value) < 1e100:
                 cause = f"{cell[:40]!r} is not a usable number" if cell else "the value is missing"
                 raise InputError(f"{self.place(row, index)}: {cause}")
             values[row] = value

@@ -1,12 +1,15 @@
 """`spectrum`: from the user's choices to the spectra at the positions asked for."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from mpibloch.analysis.camera.flaws import note_on
+from mpibloch.analysis.camera.low_loss import mended_low_loss
 from mpibloch.analysis.recorded import Spectrometer
 from mpibloch.analysis.response import in_mrad, strength
 from mpibloch.analysis.spectra import LineShape, Spectra, edge_span, single_scattering, site_labels
@@ -55,15 +58,17 @@ def spectrometer_of(
         raise InputError("give either plural or low_loss")
     if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
         raise InputError("seed: expected a whole number, from 0")
-    measured = study.team.from_first(lambda: low_losses(low_loss))
+    measured = study.team.from_first(lambda: [mended_low_loss(one) for one in low_losses(low_loss)])
     if len(measured) > 1:
         raise InputError(f"low_loss: expected one spectrum, not {len(measured)}")
+    if measured and measured[0].flaws:
+        warnings.warn(note_on(measured[0].spectrum.name, measured[0].flaws), stacklevel=1)
     return Spectrometer(
         dose=None if dose is None else positive("dose", dose),
         background=positive("background", background, 1e6, zero=True),
         resolution=positive("resolution", resolution, 50, zero=True),
         plural=positive("plural", plural, 5, zero=True),
-        low_loss=measured[0] if measured else None,
+        low_loss=measured[0].spectrum if measured else None,
         seed=seed,
     )
 

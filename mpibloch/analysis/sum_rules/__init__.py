@@ -5,9 +5,13 @@ plural scattering. T and V are computed for the job; s counts the sites. In the 
 
     frame       finds the lines, and puts the spectra on common channels
     background  takes off a power law
-    alignment   finds the shifts
+    alignment   finds the shifts, and a difference in resolution
     continuum   finds κ, the rest of the background and the lines' tails, from the channels outside the lines
     noise       measures the noise there, with its correlation
-    reduction   does all this for the spectra of one condition, and follows noise through each step
+    matching    does all this for one spectrum against the first
+    draws       makes the seeded errors that are followed through each step
+    dark_level  finds a dark offset between two spectra
+    corrections gathers that, the blur and a wrong low loss for another pass
+    reduction   makes the passes for the spectra of one condition
     moments     solves the conditions for M_s, and applies the sum rule
 """

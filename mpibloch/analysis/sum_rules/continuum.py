@@ -4,7 +4,7 @@ These are fitted together, on both sides of the lines, so that the background is
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from mpibloch.arrays import Floats
 
 # The measured XMCD of Fe, Co and Ni falls off above L2 at about this rate, and a tenth of it lies out there.
 TAIL_EV = 7.0
+TAIL_SHARE = 0.14  # its area over that of L3's dichroism, in the measured XMCD of Fe
 LEAST_CHANNELS = 5
 LEAST_STEP = 0.005  # of the lines' height
 
@@ -22,6 +23,8 @@ class Term:
     source: str  # its line in the error budget
     shape: Floats
     smooth: Floats | None = None  # stands in for a noisy shape in the normal equations
+    usual: float = 0.0  # if its amount is held towards zero: the standard deviation that is expected of it
+    stiffness: float = 0.0  # and what that adds to the normal equations
 
     @property
     def is_magnetic(self) -> bool:
@@ -44,7 +47,8 @@ def estimator(frame: Frame, terms: Sequence[Term], weights: Floats) -> Floats:
     probes = np.reshape([t.shape if t.smooth is None else t.smooth for t in terms], shapes.shape)
     scale = np.sqrt(probes**2 @ (weights * ~frame.inside))[:, None] + 1e-300
     probes = probes * weights * ~frame.inside / scale
-    return np.asarray(np.linalg.pinv(probes @ (shapes / scale).T, 1e-12) @ probes / scale)
+    held = np.diag(np.array([term.stiffness for term in terms]) / scale[:, 0] / scale[:, 0])
+    return np.asarray(np.linalg.pinv(probes @ (shapes / scale).T + held, 1e-12) @ probes / scale)
 
 
 def separated(frame: Frame, terms: Sequence[Term], weights: Floats, difference: Floats) -> Parts:
@@ -75,9 +79,15 @@ def tail_terms(frame: Frame) -> tuple[list[Term], list[Term]]:
         return [], []
     usual = Term("tails", np.exp(-above) * frame.after)
     if above[-1] * TAIL_EV < ROOM:
-        return [], [usual]
+        return [], [usual]  # see `held_tail`
     shapes = [above * np.exp(-above), np.exp(-3 * above) * frame.after]  # a longer tail, and a shorter one
     return [usual, *(Term("tails", wing) for wing in frame.wings)], [Term("tails", shape) for shape in shapes]
+
+
+def held_tail(tail: Term, l3_dichroism: float, gain: float) -> Term:
+    """A short continuum hardly tells a tail from the background's slope, so it is held to its usual size."""
+    usual = TAIL_SHARE * abs(l3_dichroism) / TAIL_EV + 1e-100
+    return replace(tail, usual=usual, stiffness=gain / usual**2)
 
 
 def slope_term(frame: Frame, exposure: Term) -> Term:

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from mpibloch.analysis.camera.flaws import Mended, doubts_on
 from mpibloch.analysis.channels import resampled
+from mpibloch.analysis.plural import LowLoss
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
 from mpibloch.formats.spectra import MeasuredSpectrum
@@ -27,6 +29,12 @@ class Lines:
     gap: float  # up to L2
     others: tuple[float, ...] = ()  # the edges of the sample's other elements
 
+    def span(self, windows: Floats | None) -> tuple[float, float]:
+        """In which the measured L3 must lie."""
+        if windows is None or len(windows) < 2:
+            return self.l3 - SEARCH, self.l3 + SEARCH
+        return windows[0], windows[1]
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -37,6 +45,8 @@ class Frame:
     peaks: tuple[float, float]
     line_width: float  # of L3, at half its height
     follows_tails: bool  # the windows are not the user's, so what lies outside them counts too
+    doubts: tuple[Floats, ...]  # [error, E] for each spectrum, that its repairs have left
+    has_dark_flaw: bool  # a repair has shown that the dark reference is off
 
     @property
     def width(self) -> float:
@@ -55,6 +65,11 @@ class Frame:
         return ~(self.before | self.after)
 
     @property
+    def has_room(self) -> bool:
+        """On both sides of the windows."""
+        return bool(min(self.windows[0] - self.energy[0], self.energy[-1] - self.windows[2]) >= ROOM)
+
+    @property
     def wings(self) -> list[Floats]:
         """The shape of a Lorentzian L3 before the windows, if there is room to fit it."""
         if self.windows[0] - self.energy[0] < ROOM:
@@ -68,10 +83,11 @@ class Frame:
 
 
 def framed(
-    spectra: Sequence[MeasuredSpectrum], lines: Lines, windows: Floats | None, align: bool, reach: float
+    mended: Sequence[Mended], lows: Sequence[Mended], lines: Lines, windows: Floats | None, align: bool
 ) -> Frame:
-    """`reach` is how far above L3 plural scattering can be removed."""
-    first = spectra[0]
+    """It ends where the low losses `lows` can no longer remove plural scattering."""
+    spectra, first = [one.spectrum for one in mended], mended[0].spectrum
+    reach = min((LowLoss.reach_of(one.spectrum) for one in lows), default=np.inf)
     if any(abs(one.width / first.width - 1) > 0.01 for one in spectra):
         raise InputError("the spectra have channels of different widths")
     if windows is not None and not _are_within(windows, first):
@@ -79,8 +95,7 @@ def framed(
             f"windows: give three rising energies within {first.energy[0]:g} to {first.energy[-1]:g} eV"
         )
     width = first.width * max(1, int(FINEST / first.width))
-    span = (lines.l3 - SEARCH, lines.l3 + SEARCH) if windows is None else (windows[0], windows[1])
-    found = [_l3_of(one, width, span, lines.gap, windows is None) for one in spectra]
+    found = [_l3_of(one, width, lines.span(windows), lines.gap, windows is None) for one in spectra]
     peak, line_width = found[0]
     shifts = np.array([(place - peak) if align else 0.0 for place, _ in found])
     low = max(one.energy[0] - shift for one, shift in zip(spectra, shifts, strict=True))
@@ -99,7 +114,11 @@ def framed(
         raise InputError("the spectra do not cover the same energies, or their channels are too wide")
     counts = [resampled(one.energy, one.counts, energy + s) for one, s in zip(spectra, shifts, strict=True)]
     peaks = peak, min(peak + lines.gap, energy[-1])
-    return Frame(energy, np.array(counts), shifts, bounds, peaks, line_width, windows is None)
+    doubts = tuple(doubts_on(one.flaws, energy + shift) for one, shift in zip(mended, shifts, strict=True))
+    is_dark = any(flaw.is_dark for one in (*mended, *lows) for flaw in one.flaws)
+    return Frame(
+        energy, np.array(counts), shifts, bounds, peaks, line_width, windows is None, doubts, is_dark
+    )
 
 
 def _are_within(windows: Floats, spectrum: MeasuredSpectrum) -> bool:

@@ -14,7 +14,8 @@ from mpibloch.analysis.channels import filtered, lowering
 from mpibloch.analysis.plural import LowLoss
 from mpibloch.analysis.sum_rules.alignment import slope_weights
 from mpibloch.analysis.sum_rules.frame import Frame
-from mpibloch.analysis.sum_rules.reduction import SOURCES, Reduced, reduced
+from mpibloch.analysis.sum_rules.matching import SOURCES
+from mpibloch.analysis.sum_rules.reduction import Reduced, reduced
 from mpibloch.analysis.sum_rules.remarks import remarks, steps
 from mpibloch.analysis.sum_rules.report import SiteMoment, SumRules
 from mpibloch.analysis.sum_rules.responses import Responses

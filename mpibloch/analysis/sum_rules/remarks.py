@@ -11,6 +11,7 @@ from mpibloch.analysis.sum_rules.responses import Responses
 from mpibloch.analysis.sum_rules.signs import shows_plural_scattering
 
 NOTED_SHIFT = 0.08  # eV
+NOTED_PLURAL = 0.03
 
 
 def steps(
@@ -25,7 +26,9 @@ def steps(
         shifts = ", ".join(f"{round(shift, 3) + 0.0:+.3f}" for one in found for shift in one.shifts[1:])
         rows.append(("aligned by", f"{shifts} eV"))
     if lows := list(dict.fromkeys(low for low in low_losses if low)):
-        rows.append(("deconvolved", "t/λ = " + ", ".join(f"{low.mean_free_paths:.2f}" for low in lows)))
+        strengths = dict(zip(low_losses, (c.plural for one in found for c in one.corrections), strict=True))
+        paths = [np.log1p(strengths[low] * np.expm1(low.mean_free_paths)) for low in lows]
+        rows.append(("deconvolved", "t/λ = " + ", ".join(f"{value:.2f}" for value in paths)))
     if (blur := found[0].noise.blur) and blur * frame.width > 0.15 and blur > 0.7 and _is_noisy(found[0]):
         rows.append(("noise", f"correlated as by a blur of σ = {blur * frame.width:.1f} eV"))
     return tuple(rows)
@@ -50,6 +53,10 @@ def remarks(
         if abs(shift) > NOTED_SHIFT:
             side = "higher" if shift > 0 else "lower"
             notes.append(f"The {name} spectrum lay {abs(shift):.2f} eV {side} in energy, and was aligned.")
+    for number, one in enumerate(found):
+        notes += _on_corrections(
+            frame, one, [spectrum_name(name, number, len(found)) for name in first.names]
+        )
     notes += _on_exposure(frame, found, equal_exposure, otherwise)
     if not any(low_losses) and any(
         shows_plural_scattering(frame, one.spectra.mean(axis=0), one.variance) for one in found
@@ -73,6 +80,33 @@ def remarks(
     return notes
 
 
+def spectrum_name(name: str, condition: int, conditions: int) -> str:
+    return f"the {name} spectrum" + (f" of condition {condition + 1}" if conditions > 1 else "")
+
+
+def _on_corrections(frame: Frame, found: Reduced, names: Sequence[str]) -> list[str]:
+    notes, plurals = [], {}
+    for name, one in zip(names, found.corrections, strict=True):
+        if abs(one.offset) > one.offset_error:
+            against = f", measured against {names[0]}" if found.has_background else ""
+            size = f"{one.offset:+.3g} ± {one.offset_error:.2g} counts a channel{against}"
+            notes.append(f"Mended in {name}: a dark offset ({size}).")
+        if one.blur:
+            sigma = np.sqrt(one.blur) * frame.width
+            notes.append(
+                f"The resolutions differ, so {name} was blurred by a Gaussian of σ = {sigma:.2f} eV."
+            )
+        if abs(one.plural - 1) > NOTED_PLURAL:
+            plurals[name] = one.plural
+    if len(plurals) == len(names) and len(set(plurals.values())) == 1:
+        plurals = {"the spectra": plurals[names[0]]}
+    return notes + [
+        f"By the continuum, the plural scattering in {name} is {factor:.2f} times that in the low loss, and "
+        "so much was removed. The zero-loss peak may be saturated or hit, or be from another thickness."
+        for name, factor in plurals.items()
+    ]
+
+
 def _on_exposure(frame: Frame, found: Sequence[Reduced], equal_exposure: bool, otherwise: float) -> list[str]:
     notes = []
     if any(one.exposures is None for one in found):
@@ -90,7 +124,7 @@ def _on_exposure(frame: Frame, found: Sequence[Reduced], equal_exposure: bool, o
     if frame.follows_tails and (room := frame.energy[-1] - frame.windows[2]) < ROOM:
         notes.append(
             f"Only {max(room, 0):.0f} eV of continuum can be used. A metal's dichroism has a longer tail, "
-            "and m_L/m_S is too high without it."
+            "which this hardly shows, so m_L/m_S may be too high."
         )
     return notes
 

@@ -34,7 +34,9 @@ def read_columns(path: Path) -> tuple[Floats, list[tuple[str, Floats]]]:
     if len(numeric) < 2:
         raise InputError(f"{path}: expected a column of energies and one of counts")
     if not table.names:
-        return table.column(numeric[0]), [("", table.column(index)) for index in numeric[1:]]
+        return table.column(numeric[0]), [
+            ("", table.column(index, may_be_masked=True)) for index in numeric[1:]
+        ]
     names = {index: _bare(table.names[index]) for index in numeric}
     energies = [index for index, name in names.items() if re.fullmatch(_ENERGY, _squeezed(name))]
     if len(energies) != 1:
@@ -45,7 +47,8 @@ def read_columns(path: Path) -> tuple[Floats, list[tuple[str, Floats]]]:
         _ordered(table, rest) if len(rest) != 1 else [((_role(table.names[rest[0]]) or (0, ""))[1], rest[0])]
     )
     unit = energy_unit(table.names[energies[0]])
-    return unit * table.column(energies[0]), [(role, table.column(index)) for role, index in spectra]
+    counts = [(role, table.column(index, may_be_masked=True)) for role, index in spectra]
+    return unit * table.column(energies[0]), counts
 
 
 def _ordered(table: NumericTable, columns: list[int]) -> list[tuple[str, int]]:

@@ -1,16 +1,20 @@
 """`fit` for spectra: from the user's choices to the sum rules."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mpibloch.analysis import schemes
+from mpibloch.analysis.camera.core_loss import mended_core_losses
+from mpibloch.analysis.camera.flaws import Mended, note_on
+from mpibloch.analysis.camera.low_loss import mended_low_loss
 from mpibloch.analysis.plural import LowLoss
 from mpibloch.analysis.response import other_edges
 from mpibloch.analysis.sum_rules.frame import Lines, framed
 from mpibloch.analysis.sum_rules.moments import sum_rules
+from mpibloch.analysis.sum_rules.remarks import spectrum_name
 from mpibloch.analysis.sum_rules.report import SumRules
 from mpibloch.axes import Place, named
 from mpibloch.crystal.xray_tables import edge_energies
@@ -66,19 +70,39 @@ def fit_spectra(
     bounds = (
         None if windows is None else np.array([positive("windows", value) for value in np.ravel(windows)])
     )
-    reach = min((LowLoss.reach_of(one) for one in lows), default=np.inf)
-    frame = framed(spectra, lines, bounds, not options.aligned, reach)
-    plural = [LowLoss.of(one, frame.width, len(frame.energy)) for one in lows]
+    groups = [spectra[start : start + count] for start in range(0, len(spectra), count)]
+    mended, mended_lows = study.team.from_first(
+        lambda: (
+            [one for group in groups for one in mended_core_losses(group, lines.span(bounds), lines.gap)],
+            [mended_low_loss(one) for one in lows],
+        )
+    )
+    frame = framed(mended, mended_lows, lines, bounds, not options.aligned)
+    plural = [LowLoss.of(one.spectrum, frame.width, len(frame.energy), one.flaws) for one in mended_lows]
     responses = [
-        condition.responses(frame, scheme, [one.role for one in spectra[i * count : (i + 1) * count]])
-        for i, condition in enumerate(conditions)
+        condition.responses(frame, scheme, [one.role for one in group])
+        for condition, group in zip(conditions, groups, strict=True)
     ]
     if len({one.labels for one in responses}) > 1:
         raise InputError(
             f"conditions: their jobs must have the same magnetic {element} sites, in the same order"
         )
     each = [plural[i * len(plural) // len(spectra)] if plural else None for i in range(len(spectra))]
-    return sum_rules(frame, responses, each, options.equal_exposure, not options.aligned)
+    found = sum_rules(frame, responses, each, options.equal_exposure, not options.aligned)
+    names = [spectrum_name(name, i, len(groups)) for i, one in enumerate(responses) for name in one.names]
+    names += ["the low loss"] if len(lows) == 1 else [f"low loss {i + 1}" for i in range(len(lows))]
+    return replace(found, notes=(*_on_repairs(names, [*mended, *mended_lows]), *found.notes))
+
+
+def _on_repairs(names: Sequence[str], mended: Sequence[Mended]) -> list[str]:
+    return [
+        note_on(
+            name if one.spectrum.name in ("measured", "low_loss") else f"{name} ({one.spectrum.name})",
+            one.flaws,
+        )
+        for name, one in zip(names, mended, strict=True)
+        if one.flaws
+    ]
 
 
 def _listed(conditions: Any) -> Sequence[Mapping[str, Any]]:
