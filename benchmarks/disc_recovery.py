@@ -1,92 +1,70 @@
-"""Does `fit` find the setting of elastic patterns that it is told nothing about, and refuse wrong ones?
+"""Does `fit` find the thickness of flawed elastic patterns that it is told nothing about?
 
-    python -m benchmarks.disc_recovery [--first 0] [--settings 12]
+    python -m benchmarks.disc_recovery [--first 1000] [--patterns 40]
 
-A pattern is a run on a fine grid, with more beams than the fit has. It is then turned, perhaps mirrored, put
-on a background of Lorentzians that the fit does not have, blurred, and given Poisson noise.
+The patterns are those of benchmarks/camera_patterns.py. docs/patterns.md has the outcome.
 """
 
 import argparse
 import time
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 import mpibloch
+from benchmarks.camera_patterns import Case, Truth, drawn
 from mpibloch.arrays import Floats
-from mpibloch.job.reader import read_job
+from mpibloch.parallel.threads import one_thread
 from mpibloch.studies.fitting.pattern import rotated
 from mpibloch.studies.fitting.report import PatternFit
 
+RIGHT = 0.03  # of the thickness
+PIXEL_MRAD = 0.1, 0.6
+Atoms = dict[str, tuple[list[float], float]]  # the position and B of each element
 
-def _job(a: float, group: str, atoms: dict[str, Any], beam: dict[str, Any], beams: int) -> dict[str, Any]:
-    sites = [{"element": name, "position": place, "b_iso": 0.5} for name, place in atoms.items()]
+
+def _crystal(a: float, group: str, atoms: Atoms) -> dict[str, Any]:
+    sites = [{"element": name, "position": place, "b_iso": b} for name, (place, b) in atoms.items()]
+    return {"cell": [a, a, a, 90, 90, 90], "space_group": group, "sites": sites, "absorption": "tds"}
+
+
+def _job(crystal: dict[str, Any], beam: dict[str, Any], reflections: dict[str, Any]) -> dict[str, Any]:
     return {
-        "crystal": {"cell": [a, a, a, 90, 90, 90], "space_group": group, "sites": sites, "absorption": "tds"},
+        "crystal": crystal,
         "sample": {"thickness_nm": 20},
-        "beam": {"energy_kev": 200} | beam,
-        "reflections": {"count": beams},
+        "beam": beam,
+        "reflections": reflections,
         "detector": {"kind": "elastic"},
     }
 
 
-GAAS = 5.6533, "F-43m", {"Ga": [0, 0, 0], "As": [0.25] * 3}
-STO = 3.905, "Pm-3m", {"Sr": [0, 0, 0], "Ti": [0.5] * 3, "O": [0.5, 0.5, 0]}
-IRON = 2.8665, "Im-3m", {"Fe": [0, 0, 0]}
-ROW = {"zone_axis": [0, 0, 1], "tilt_deg": 10, "g": [2, 0, 0], "condition": "two-beam"}
+def _pacbed(crystal: dict[str, Any], kev: int, zone: list[int], basis: list[list[int]], beams: int) -> Case:
+    beam = {"energy_kev": kev, "direction": zone, "g": basis[0]}
+    return Case(_job(crystal, beam, {"count": beams, "zone": zone}), basis, (10, 100), PIXEL_MRAD, (7, 20))
+
+
+def _two_beam(crystal: dict[str, Any], kev: int, zone: list[int], g: list[int], widest: float) -> Case:
+    beam = {"energy_kev": kev, "direction": zone, "g": g, "condition": "two-beam"}
+    return Case(_job(crystal, beam, {"row": 4}), [g], (50, 350), PIXEL_MRAD, (0.6 * widest, widest))
+
+
+ORIGIN = [0.0, 0.0, 0.0]
+STO = _crystal(3.905, "Pm-3m", {"Sr": (ORIGIN, 0.62), "Ti": ([0.5] * 3, 0.44), "O": ([0.5, 0.5, 0], 0.73)})
+GAAS = _crystal(5.6533, "F-43m", {"Ga": (ORIGIN, 0.68), "As": ([0.25] * 3, 0.6)})
+SILICON = _crystal(5.431, "Fd-3m:2", {"Si": ([0.125] * 3, 0.47)})
+MGO = _crystal(4.212, "Fm-3m", {"Mg": (ORIGIN, 0.31), "O": ([0.5] * 3, 0.34)})
+IRON = _crystal(2.8665, "Im-3m", {"Fe": (ORIGIN, 0.35)})
+ALUMINIUM = _crystal(4.05, "Fm-3m", {"Al": (ORIGIN, 0.8)})
 CASES = {
-    "GaAs [110] PACBED": _job(*GAAS, {"direction": [1, 1, 0], "g": [0, 0, 2], "convergence_mrad": 10}, 110),
-    "SrTiO3 [001] PACBED": _job(*STO, {"direction": [0, 0, 1], "g": [1, 0, 0], "convergence_mrad": 20}, 140),
-    "Fe two-beam CBED": _job(*IRON, ROW | {"convergence_mrad": 6}, 40),
-    "GaAs [110] CBED": _job(*GAAS, {"direction": [1, 1, 0], "g": [0, 0, 2], "convergence_mrad": 3.2}, 110),
+    "SrTiO3 [001]": _pacbed(STO, 200, [0, 0, 1], [[1, 0, 0], [0, 1, 0]], 200),
+    "Al 220": _two_beam(ALUMINIUM, 200, [1, -1, 7], [2, 2, 0], 8),
+    "GaAs [110]": _pacbed(GAAS, 200, [1, 1, 0], [[1, -1, 1], [-1, 1, 1]], 200),
+    "Si 220": _two_beam(SILICON, 300, [1, -1, 7], [2, 2, 0], 5),
+    "Si [110]": _pacbed(SILICON, 300, [1, 1, 0], [[1, -1, 1], [-1, 1, 1]], 150),
+    "Fe 200": _two_beam(IRON, 200, [0, 1, 6], [2, 0, 0], 8),
+    "MgO [001]": _pacbed(MGO, 120, [0, 0, 1], [[2, 0, 0], [0, 2, 0]], 80),
+    "Fe [111]": _pacbed(IRON, 300, [1, 1, 1], [[1, -1, 0], [0, 1, -1]], 90),
 }
-
-
-@dataclass(frozen=True)
-class Truth:
-    thickness: float
-    tilt: tuple[float, float]  # mrad
-    centre: tuple[float, float]
-    rotation: float  # degrees
-    flip: bool
-    pixel: float  # mrad
-    blur: float  # pixels
-
-
-def recorded(job: dict[str, Any], truth: Truth, side: int, counts: float, seed: int = 0) -> Floats:
-    fine = (np.arange(2 * side) - 0.5) / 2
-    places = np.stack(np.meshgrid(fine - truth.centre[0], fine - truth.centre[1]), axis=-1)
-    angles = truth.pixel * places @ rotated(np.radians(truth.rotation)) * [1, -1 if truth.flip else 1]
-    reach = np.abs(angles).max() + truth.pixel
-    axis = np.linspace(-reach, reach, 3 * side)
-    beam = {key: value for key, value in job["beam"].items() if key != "condition"}
-    true = job | {
-        "sample": {"thickness_nm": truth.thickness},
-        "beam": beam | {"tilt": {"x": truth.tilt[0], "y": truth.tilt[1], "unit": "mrad"}},
-        "detector": {"kind": "elastic", "unit": "mrad", "x": axis, "y": axis},
-    }
-    indices = np.moveaxis((angles + reach) / (axis[1] - axis[0]), -1, 0)[::-1]
-    image = ndimage.map_coordinates(mpibloch.run(true).intensity.squeeze(), indices, order=1)
-    image += 0.08 * image.max() / (1 + (angles**2).sum(axis=-1) / 14**2) + 0.01 * image.max()
-    image = ndimage.gaussian_filter(image, 2 * truth.blur).reshape(side, 2, side, 2).mean(axis=(1, 3))
-    return np.asarray(np.random.default_rng(seed).poisson(counts * image / image.sum()), float)
-
-
-def drawn(job: dict[str, Any], seed: int, side: int) -> Truth:
-    random, read = np.random.default_rng(seed), read_job(job)
-    nominal = np.array([read.beam.tilt.x[0] * read.geometry.g_length / read.geometry.scale("mrad"), 0])
-    field = 2 * (job["beam"]["convergence_mrad"] + random.uniform(14, 22))
-    return Truth(
-        random.uniform(8, 120),
-        tuple(nominal + random.uniform(-2, 2, 2)),
-        tuple(side * random.uniform(0.42, 0.58, 2)),
-        random.uniform(-180, 180),
-        bool(random.integers(2)),
-        field / side,
-        random.uniform(0.5, 1.5),
-    )
 
 
 def in_image(tilt: Any, rotation: float, flip: bool) -> Floats:
@@ -94,34 +72,41 @@ def in_image(tilt: Any, rotation: float, flip: bool) -> Floats:
     return np.asarray(rotated(np.radians(rotation)) @ np.multiply(tilt, [1, -1 if flip else 1]))
 
 
+def line(truth: Truth, found: PatternFit) -> str:
+    return (
+        f"{truth.pixel:5.2f} {truth.thickness:6.1f} {found.thickness_nm / truth.thickness - 1:+8.2%} ± "
+        f"{found.errors['thickness_nm'] / truth.thickness:5.2%} {found.pixel_mrad / truth.pixel - 1:+7.2%} "
+        f"{found.unexplained:8.1%} {'trusted' if found.trusted else 'NOT trusted':>12}"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--settings", type=int, default=12)
-    arguments, side = parser.parse_args(), 160
-    print(
-        "seed case                 t (nm)  error ± σ     tilt (mrad)  pixel  unexplained  polarity  CPU (s)"
-    )
-    for seed in range(arguments.first, arguments.first + arguments.settings):
-        name, job = list(CASES.items())[seed % len(CASES)]
-        truth = drawn(job, seed, side)
-        more_beams = job | {"reflections": {"count": round(1.4 * job["reflections"]["count"])}}
-        image, start = recorded(more_beams, truth, side, 3e6, seed), time.process_time()
+    parser.add_argument("--first", type=int, default=1000, help="the first seed")
+    parser.add_argument("--patterns", type=int, default=40)
+    arguments, rows = parser.parse_args(), []
+    print("seed case          mrad/px t (nm)   error of t     pixel  unexplained    verdict  CPU (s)")
+    for seed in range(arguments.first, arguments.first + arguments.patterns):
+        name, case = list(CASES.items())[seed % len(CASES)]
+        job, image, truth, flaws = drawn(case, seed)
+        start = time.process_time()
         found = mpibloch.fit(job, image)
         assert isinstance(found, PatternFit)
-        tilt = in_image(found.tilt_mrad, found.rotation_deg, found.flip)
-        tilt -= in_image(truth.tilt, truth.rotation, truth.flip)
-        side_of_g = np.sign(np.cos(np.radians(truth.rotation)))  # g is the polar axis
-        polarity = {None: "", 0: "not told", side_of_g: "right"}.get(found.polarity, "WRONG")
-        print(
-            f"{seed:3}  {name:20} {truth.thickness:6.1f} {found.thickness_nm - truth.thickness:+6.2f} ± "
-            f"{found.errors['thickness_nm']:.2f} {np.hypot(*tilt):8.2f} "
-            f"{found.pixel_mrad / truth.pixel - 1:+11.2%} "
-            f"{found.unexplained:9.1%} {polarity:>10} {time.process_time() - start:8.0f}",
-            *([] if found.trusted else ["not trusted"]),
-            flush=True,
-        )
+        seconds = time.process_time() - start
+        print(f"{seed:4} {name:14} {line(truth, found)} {seconds:6.0f} ", *flaws, flush=True)
+        error = found.thickness_nm - truth.thickness
+        rows.append((error / truth.thickness, error / found.errors["thickness_nm"], found.trusted, seconds))
+    errors, pulls, trusted, times = np.array(rows).T
+    right, trusted = np.abs(errors) < RIGHT, trusted.astype(bool)
+    print(
+        f"Right within {RIGHT:.0%}: {right.sum()} of {len(rows)}, and {(right & trusted).sum()} of them "
+        f"trusted. Wrong and trusted: {(~right & trusted).sum()}.\n"
+        f"Of the trusted: {np.sqrt(np.mean(errors[trusted] ** 2)):.2%} rms, and "
+        f"{np.mean(np.abs(pulls[trusted]) < 1):.0%} within one error bar. "
+        f"Median time {np.median(times):.0f} CPU s, longest {times.max():.0f}."
+    )
 
 
 if __name__ == "__main__":
-    main()
+    with one_thread():
+        main()

@@ -23,7 +23,6 @@ class Pattern:
     def of(cls, image: Floats, steps: Floats, rotation: float, flip: bool, feature: float) -> "Pattern":
         """A bin stays well below the width of a feature, so that its middle stands for its mean."""
         binning = int(np.clip(feature / 2.5 / np.abs(steps).max(), 1, max(1, min(image.shape) // 24)))
-        image = without_spikes(image, 2 + 2 * float(np.abs(steps).max() / feature) ** 2)
         rows, columns = (side // binning for side in image.shape)
         binned = image[: rows * binning, : columns * binning].reshape(rows, binning, columns, binning)
         return cls(binned.sum(axis=(1, 3)), binning, steps, rotation, flip)
@@ -77,14 +76,6 @@ def gain_of(image: Floats, level: Floats) -> float:
     rough, level = ndimage.correlate(image, np.outer(second, second) / 6)[1:-1, 1:-1], level[1:-1, 1:-1]
     usable = np.isfinite(rough) & (level > 0)
     return float(np.median(rough[usable] ** 2 / level[usable]) / 0.455) if usable.any() else 0.0
-
-
-def without_spikes(image: Floats, factor: float) -> Floats:
-    """Masks bright pixels, such as X-ray hits, that outdo all their neighbours by more than a spot can."""
-    known = np.nan_to_num(image)
-    around = ndimage.maximum_filter(known, footprint=[[1, 1, 1], [1, 0, 1], [1, 1, 1]], mode="mirror")
-    bright = max(5 * known.mean(), 30 * known[known > 0].min())  # single counts in the dark are real
-    return np.where((known > factor * around) & (known > bright), np.nan, image)
 
 
 def rotated(angle: float) -> Floats:

@@ -28,6 +28,8 @@ class PatternFit(Printed):
     blur_pixels: float = 0.0  # the standard deviation of the camera's blur
     flip: bool = False  # the image is mirrored
     unexplained: float = 0.0  # the share of the pattern's structure, beyond the noise, that the model misses
+    # Where discs lie apart and show fringes: the correlation of these with the model's, without the noise.
+    fringes: float | None = None
     trusted: bool = True  # the model describes the pattern
     # Of an elastic pattern of a crystal without a centre: 1 if it points as the job and the given rotation
     # and flip have it, −1 if the other way, and 0 if the pattern does not tell.
@@ -52,5 +54,6 @@ class PatternFit(Printed):
             f"blur        {self.blur_pixels:.2f} pixels",
             f"misfit      {self.misfit:.1%} beyond the counting noise",
             f"unexplained {self.unexplained:.1%} of the pattern's structure",
+            *([] if self.fringes is None else [f"fringes     {self.fringes:.2f} correlated with the model"]),
             *self.notes,
         ])  # fmt: skip

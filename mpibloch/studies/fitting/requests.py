@@ -18,18 +18,20 @@ from mpibloch.job.model import Job
 from mpibloch.parallel.pool import process_pool
 from mpibloch.parallel.team import Team
 from mpibloch.simulation.simulation import Mapper
-from mpibloch.studies.fitting.discs.finding import Hints
+from mpibloch.studies.fitting.discs.finding import LEAST_RADIUS, Hints
 from mpibloch.studies.fitting.discs.fit import DiscFit
 from mpibloch.studies.fitting.discs.picture import Picture
 from mpibloch.studies.fitting.discs.rocking import Rocker
+from mpibloch.studies.fitting.discs.scene import USUAL_NM, Scene
+from mpibloch.studies.fitting.flaws import dark_level, without_flaws
 from mpibloch.studies.fitting.measured import compare_settings, paths_of
-from mpibloch.studies.fitting.pattern import Pattern, without_spikes
+from mpibloch.studies.fitting.pattern import Pattern
 from mpibloch.studies.fitting.pattern_fit import Search, spot_width
 from mpibloch.studies.fitting.report import PatternFit
 from mpibloch.studies.source import Study, positive
 
-THICKNESS_NM, TILT_RANGE_MRAD = (3.0, 100.0), 3.0
-ELASTIC_THICKNESS_NM, ELASTIC_TILT_RANGE_MRAD = (3.0, 200.0), 4.0
+THICKNESS_NM, THICKEST_NM = (3.0, 100.0), 400.0
+TILT_RANGE_MRAD, ELASTIC_TILT_RANGE_MRAD = 3.0, 4.0
 MAX_THICKNESS_NM, MAX_TILT_RANGE_MRAD = 1000, 20
 
 
@@ -62,7 +64,7 @@ def fit_pattern(
         raise InputError(
             "beam.convergence_mrad: fit takes an elastic pattern by its discs, so it needs a cone"
         )
-    usual = ELASTIC_THICKNESS_NM if is_elastic else THICKNESS_NM
+    usual = USUAL_NM if is_elastic else THICKNESS_NM
     thickness = usual if options.thickness_nm is None else _pair("thickness_nm", options.thickness_nm)
     low, high = sorted(positive("thickness_nm", value, MAX_THICKNESS_NM) for value in thickness)
     usual_reach = ELASTIC_TILT_RANGE_MRAD if is_elastic else TILT_RANGE_MRAD
@@ -71,14 +73,22 @@ def fit_pattern(
     rotation = math.radians(_pair("rotation_deg", [options.rotation_deg, 0])[0])
     processes = math.ceil(positive("processes", processes, 256))
     if is_elastic:
-        picture, hints = study.team.from_first(lambda: _picture(job, measured, regions, options, rotation))
+        picture, hints, notes = study.team.from_first(
+            lambda: _picture(job, measured, regions, options, rotation)
+        )
         with _workers(study.team, processes) as (mapper, count):
-            return DiscFit(Rocker(job, mapper, count), picture, hints, (low, high), reach).fit()
-    pattern, centre, origin = study.team.from_first(
-        lambda: _pattern(job, measured, regions, options, rotation)
-    )
-    with _workers(study.team, processes) as (mapper, count):
-        return Search(job, pattern, centre, origin, (low, high), reach, mapper, count).fit(drawn)
+            found = DiscFit(Scene(Rocker(job, mapper, count), picture, hints, (low, high), reach)).fit()
+    else:
+        pattern, centre, origin, notes = study.team.from_first(
+            lambda: _pattern(job, measured, regions, options, rotation)
+        )
+        with _workers(study.team, processes) as (mapper, count):
+            search = Search(job, pattern, centre, origin, (low, high), reach, mapper, count)
+            found = search.fit(drawn)
+            if not found.trusted and options.thickness_nm is None:  # thick foils are rare here, and slow
+                thicker = replace(search, thickness=(high, THICKEST_NM)).fit(drawn)
+                found = thicker if thicker.trusted else found
+    return replace(found, notes=(*found.notes, *notes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,30 +117,28 @@ def _read(job: Job, measured: Any, regions: Sequence[Region], options: PatternOp
 
 def _pattern(
     job: Job, measured: Any, regions: Sequence[Region], options: PatternOptions, rotation: float
-) -> tuple[Pattern, Floats | None, Floats | None]:
-    """With the user's 000, and the file's origin if that lies in the image, as columns and rows."""
+) -> tuple[Pattern, Floats | None, Floats | None, list[str]]:
+    """With the user's 000 and the file's origin if that lies in the image, as columns and rows; and notes."""
     read = _read(job, measured, regions, options)
     scales, values = read.image.scales, read.image.values
     if read.steps is None:
         unit = scales[0].unit
         found = f"is calibrated in {unit[:20]!r}, which is no angle" if unit else "has no calibration"
         raise InputError(f"{read.name} {found}; give --pixel-mrad")
+    values, notes = without_flaws(values, spot_width(job) / np.abs(read.steps).max())
     pattern = Pattern.of(values, read.steps, rotation, options.flip, spot_width(job))
     if np.isfinite(pattern.image).sum() < 100:
         raise InputError("the pattern has too many masked pixels: fewer than 100 whole bins are left")
     origin = np.array([-scale.offset / (scale.step or 1) for scale in scales])
     is_inside = ((origin > 0) & (origin < values.shape[::-1])).all()
-    return pattern, read.centre, origin if is_inside else None
+    return pattern, read.centre, origin if is_inside else None, notes
 
 
 def _picture(
     job: Job, measured: Any, regions: Sequence[Region], options: PatternOptions, rotation: float
-) -> tuple[Picture, Hints]:
+) -> tuple[Picture, Hints, list[str]]:
     read = _read(job, measured, regions, options)
-    values = without_spikes(read.image.values, 3)
-    is_full = values == np.nanmax(values)
-    if is_full.sum() > 30 and np.nanmax(values) >= 255:  # the camera was saturated
-        values = np.where(is_full, np.nan, values)
+    values, notes = without_flaws(read.image.values, LEAST_RADIUS)
     if np.isfinite(values).mean() < 0.2:
         raise InputError(f"{read.name} has too many masked or saturated pixels")
     pixel = None if read.steps is None else math.sqrt(abs(read.steps.prod()))
@@ -140,9 +148,11 @@ def _picture(
         raise InputError(
             f"centre: 000 must lie in the image, of {values.shape[1]} columns and {len(values)} rows"
         )
-    return Picture(values, aspect), Hints(
-        pixel, options.pixel_mrad is not None, rotation, options.flip, centre
+    dark, hints = (
+        dark_level(values),
+        Hints(pixel, options.pixel_mrad is not None, rotation, options.flip, centre),
     )
+    return Picture(values - dark, aspect, dark), hints, notes
 
 
 @contextmanager

@@ -6,65 +6,49 @@ A halo is the pattern blurred over some mrad, as plasmons leave it, and a hill i
 phonons do. The sizes of all these parts follow from linear least squares, at every setting.
 """
 
-import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft
 from scipy.optimize import least_squares, nnls
-from scipy.special import ive
 
 from mpibloch.arrays import Floats
-from mpibloch.studies.fitting.discs.picture import Picture, Pose
+from mpibloch.studies.fitting.discs import drawing as at
+from mpibloch.studies.fitting.discs.drawing import Canvas, Drawing, Setting
+from mpibloch.studies.fitting.discs.picture import Picture
 from mpibloch.studies.fitting.discs.rocking import Rocking
 from mpibloch.studies.fitting.pattern_model import OUTLIER
 
-HALOS, HILLS = (0.9, 2.2, 6.0), (12.0, 30.0)  # standard deviations, in mrad
-CONVERGENCE_ERROR = 0.03  # that the job's is taken to have
-FINE_RADIUS = 20  # of a disc, in the points on which it is drawn
-# A setting as a vector. PIXEL and RADIUS are logarithms.
-THICKNESS, TILT, CENTRE, ROTATION, PIXEL, RADIUS, BLUR = 0, slice(1, 3), slice(3, 5), 5, 6, 7, 8
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    thickness: float  # nm
-    tilt: Floats  # mrad
-    pose: Pose
-    blur: float  # a variance, in mrad²
-
-    @property
-    def vector(self) -> Floats:
-        pose = self.pose
-        turn_and_sizes = pose.rotation, math.log(pose.pixel), math.log(pose.radius)
-        return np.array([self.thickness, *self.tilt, *pose.centre, *turn_and_sizes, self.blur])
-
-    def at(self, vector: Floats) -> "Setting":
-        sizes = math.exp(vector[PIXEL]), math.exp(vector[RADIUS])
-        pose = Pose(vector[CENTRE], float(vector[ROTATION]), self.pose.flip, *sizes)
-        return Setting(float(vector[THICKNESS]), vector[TILT], pose, float(vector[BLUR]))
+# Standard deviations in mrad. A plasmon's Lorentzian has equal weights in equal ratios of the angle.
+HALOS, HILLS = (0.35, 0.9, 2.2, 6.0), (12.0, 30.0)
+LEAST_HALO = 1.6  # bins; a narrower one cannot be told from the camera's blur
+MOST_SLIP = 2.0  # mrad of tilt in one refinement; a table reaches little further
+PLANE = 3  # terms, which may have any sign
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     setting: Setting
-    model: Floats  # [row, column]
-    sharp: Floats  # its part that the discs give
-    scale: float
+    drawing: Drawing
+    sizes: Floats  # of the parts: the discs, the halos, the hills and the plane
+    parts: Floats  # [part, row, column]
     residuals: Floats  # of the known bins, in standard deviations
     cost: float
     slopes: Floats | None = None  # of the residuals and then of the priors, by the setting's vector
 
+    @property
+    def scale(self) -> float:
+        return float(self.sizes[0])
 
-def disc_cover(distance: Floats, radius: float, hollow: float, width: float) -> Floats:
-    """With a smooth rim of about this width."""
+    @cached_property
+    def model(self) -> Floats:
+        return np.tensordot(self.sizes, self.parts, 1)
 
-    def within(rim: float) -> Floats:
-        depth = np.clip((rim - distance) / (1.5 * width) + 0.5, 0, 1)
-        return np.asarray(depth * depth * (3 - 2 * depth))
-
-    return within(radius) - within(hollow * radius) if hollow else within(radius)
+    @property
+    def sharp(self) -> Floats:
+        """The part that the discs give."""
+        return self.scale * self.drawing.image
 
 
 def hills(angles: Floats, convergence: float) -> Floats:
@@ -75,70 +59,57 @@ def hills(angles: Floats, convergence: float) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class DiscModel:
-    picture: Picture
+    canvas: Canvas
     rocking: Rocking
     sigma: Floats  # [row, column]
     convergence: float  # the job's, in mrad
-    hollow: float
-    tilt: Floats  # the job's
-    tilt_error: float  # that it is taken to have, which settles a tilt that the pattern does not show
     pixel: float  # roughly, in mrad
+    # A setting's vector, and the errors that it is taken to have. They settle what the pattern does not show.
+    expected: Floats
+    doubts: Floats
 
-    def solution(self, setting: Setting, splines: Floats | None = None) -> Solution:
-        splines = self.rocking.splines(setting.thickness) if splines is None else splines
-        sharp = self._blurred(self._discs(setting, splines), setting)
-        sizes, model = self._linear([sharp], sharp, setting)
-        residuals = ((self.picture.values - model) / self.sigma)[self.known]
-        cost = float(losses(residuals).sum() + np.sum(self._priors(setting) ** 2))
-        return Solution(setting, model, sizes[0] * sharp, float(sizes[0]), residuals, cost)
+    @property
+    def picture(self) -> Picture:
+        return self.canvas.picture
 
-    def featureless(self, setting: Setting, count: int = 40) -> Floats:
+    def solution(self, setting: Setting) -> Solution:
+        drawing = Drawing(self.canvas, self.rocking, setting)
+        parts = self._with_background([drawing.image], setting)
+        sizes = self._sizes(parts)
+        residuals = ((self.picture.values - np.tensordot(sizes, parts, 1)) / self.sigma)[self.known]
+        cost = float(losses(residuals).sum() + np.sum(self._priors(setting.vector) ** 2))
+        return Solution(setting, drawing, sizes, parts, residuals, cost)
+
+    def featureless(self, solution: Solution, count: int = 40) -> Floats:
         """The best model whose discs are each of one brightness, which knows nothing of the foil."""
-        splines, parts = self.rocking.splines(setting.thickness), []
-        levels = splines.mean(axis=(1, 2), keepdims=True) * np.ones(splines.shape)
-        for disc in np.argsort(-levels[:, 0, 0])[:count]:
-            parts.append(self._blurred(self._discs(setting, levels, [disc]), setting))
-        whole = self._blurred(self._discs(setting, levels), setting)
-        return self._linear([*parts, whole], whole, setting)[1]
+        parts = self._with_background(solution.drawing.even_discs(count), solution.setting)
+        return np.tensordot(self._sizes(parts), parts, 1)
 
     def refined(self, start: Setting, rounds: int) -> Solution:
-        bin_size, thickness = self.picture.binning, self.rocking.thickness
-        angle = min(0.1, self.convergence / 40)
-        units = np.array([0.5, angle, angle, *[0.3 * bin_size] * 2, 0.003, 0.003, 0.003, angle**2])
-        origin, last = start.vector, dict[bytes, tuple[Floats, Floats]]()
-        low, high = np.full(9, -np.inf), np.full(9, np.inf)
-        low[[THICKNESS, BLUR]], high[[THICKNESS, BLUR]] = (
-            (thickness[0], 0),
-            (thickness[-1], self.convergence**2),
-        )
-        origin = np.clip(origin, low + 0.01 * units, high - 0.01 * units)
-
-        def residuals(steps: Floats, splines: Floats | None = None) -> Floats:
-            setting = start.at(origin + units * (steps - 10))
-            return np.append(self.solution(setting, splines).residuals, self._priors(setting))
-
-        def remembered(steps: Floats) -> Floats:
-            last.clear()
-            splines = self.rocking.splines(origin[THICKNESS] + units[THICKNESS] * (steps[THICKNESS] - 10))
-            last[steps.tobytes()] = residuals(steps, splines), splines
-            return last[steps.tobytes()][0].copy()
-
-        def slopes(steps: Floats) -> Floats:
-            if steps.tobytes() not in last:
-                remembered(steps)
-            here, splines = last[steps.tobytes()]
-            moved = [
-                residuals(steps + 0.05 * move, None if move[THICKNESS] else splines) for move in np.eye(9)
-            ]
-            return np.asarray((moved - here).T / 0.05)
-
+        thickness, angle = self.rocking.thickness, min(0.1, self.convergence / 40)
+        look = max(0.5, start.thickness / 100), angle, angle, 0.003, angle**2
+        units = np.array([*look, *[0.3 * self.picture.binning] * 2, *[0.003] * 4])
+        reach = np.full(len(units), np.inf)
+        reach[[at.RADIUS, at.PIXEL]], reach[at.STRETCH] = 0.25, 0.15  # further off, it is another pose
+        reach[at.TILT] = MOST_SLIP
+        low, high = start.vector - reach, start.vector + reach
+        low[[at.THICKNESS, at.BLUR]] = thickness[0], 0
+        high[[at.THICKNESS, at.BLUR]] = thickness[-1], self.convergence**2
         # The solver's first step is as long as its start is far from zero.
-        bounds = (low - origin) / units + 10, (high - origin) / units + 10
+        origin = np.clip(start.vector, low + 0.01 * units, high - 0.01 * units) - 10 * units
+
+        @lru_cache(2)
+        def solved(*steps: float) -> Solution:
+            return self.solution(start.at(origin + units * steps))
+
         found = least_squares(
-            remembered, np.full(9, 10.0), slopes, bounds, loss="huber", f_scale=OUTLIER, max_nfev=rounds,
-            ftol=0.3 / self.known.sum() + 1e-4, xtol=1e-4,
+            lambda steps: np.append(solved(*steps).residuals, self._priors(origin + units * steps)),
+            np.full(len(units), 10.0),
+            lambda steps: self._slopes(solved(*steps)) * units,
+            ((low - origin) / units, (high - origin) / units),
+            loss="huber", f_scale=OUTLIER, max_nfev=rounds, ftol=0.3 / self.known.sum() + 1e-4, xtol=1e-4,
         )  # fmt: skip
-        return replace(self.solution(start.at(origin + units * (found.x - 10))), slopes=found.jac / units)
+        return replace(solved(*found.x), slopes=found.jac / units)
 
     @cached_property
     def known(self) -> np.ndarray:
@@ -146,80 +117,63 @@ class DiscModel:
 
     @cached_property
     def places(self) -> Floats:
-        return self.picture.places(*np.ogrid[: self.known.shape[0], : self.known.shape[1]])
+        return self.picture.places(*np.indices(self.known.shape))
 
     @cached_property
-    def _fineness(self) -> int:
-        """Points across a bin."""
-        wanted = FINE_RADIUS * self.pixel * self.picture.binning / self.convergence
-        return int(np.clip(math.ceil(wanted), 1, max(1, min(4, math.sqrt(3e5 / self.known.size)))))
-
-    @cached_property
-    def _fine_places(self) -> Floats:
-        rows, columns = (
-            (np.arange(side * self._fineness) + 0.5) / self._fineness - 0.5 for side in self.known.shape
-        )
-        return self.picture.places(rows[:, None], columns)
-
-    def _priors(self, setting: Setting) -> Floats:
-        radius = math.log(setting.pose.radius / self.convergence) / CONVERGENCE_ERROR
-        return np.append((setting.tilt - self.tilt) / self.tilt_error, radius)
-
-    def _discs(self, setting: Setting, splines: Floats, chosen: list[int] | None = None) -> Floats:
-        """Per steradian, on the fine points."""
-        pose, rocking, fine = setting.pose, self.rocking, self._fineness
-        image, width = np.zeros(self._fine_places.shape[:2]), pose.pixel * self.picture.binning / fine
-        middles = (self.picture.indices(pose.places(rocking.offsets)).T + 0.5) * fine - 0.5
-        half = (pose.radius / width + 1) / np.abs(self.picture.aspect[::-1])
-        lows, highs = (
-            np.clip(ends, 0, image.shape).astype(int) for ends in (middles - half, middles + half + 2)
-        )
-        all_x, all_y = np.moveaxis(pose.angles(self._fine_places), -1, 0)
-        shift = setting.tilt - rocking.corner
-        for disc in chosen or np.flatnonzero((highs > lows).all(axis=1)):
-            box = tuple(map(slice, lows[disc], highs[disc]))
-            x, y = all_x[box] - rocking.offsets[disc, 0], all_y[box] - rocking.offsets[disc, 1]
-            cover = disc_cover(np.sqrt(x * x + y * y), pose.radius, self.hollow, width)
-            lit = cover > 0
-            nodes = (x[lit] + shift[0]) / rocking.pitch, (y[lit] + shift[1]) / rocking.pitch
-            image[box][lit] += cover[lit] * ndimage.map_coordinates(
-                splines[disc], nodes, mode="mirror", prefilter=False
-            )
-        return image / (1e-6 * math.pi * pose.radius**2 * (1 - self.hollow**2))
-
-    def _blurred(self, image: Floats, setting: Setting) -> Floats:
-        """On the bins. The discrete Gaussian has the right variance, however small."""
-        fine, step = self._fineness, setting.pose.pixel * self.picture.binning / self._fineness
-        for axis, aspect in enumerate(self.picture.aspect[::-1]):
-            variance = setting.blur / (step * aspect) ** 2
-            half = math.ceil(4 * math.sqrt(variance)) + 2
-            image = ndimage.correlate1d(
-                image, ive(np.arange(-half, half + 1), variance), axis, mode="nearest"
-            )
-        return np.asarray(image.reshape(len(image) // fine, fine, -1, fine).mean(axis=(1, 3)))
-
-    def _linear(self, parts: list[Floats], source: Floats, setting: Setting) -> tuple[Floats, Floats]:
-        """The parts' sizes, and their sum with the background."""
+    def _halos(self) -> Floats:
+        """What each multiplies a cosine transform by."""
         steps = self.pixel * self.picture.binning * np.abs(self.picture.aspect[::-1])
-        halos = [ndimage.gaussian_filter(source, halo / steps, mode="nearest", truncate=3) for halo in HALOS]
+        down, across = (
+            np.pi * np.arange(side) / (side * step)
+            for side, step in zip(self.known.shape, steps, strict=True)
+        )
+        widths = np.array([halo for halo in HALOS if halo > min(LEAST_HALO * steps.max(), HALOS[1] / 2)])
+        return np.exp(-0.5 * np.multiply.outer(widths**2, np.add.outer(down**2, across**2)), dtype=np.float32)
+
+    def _spread(self, images: Floats, transfers: Floats) -> Floats:
+        terms = fft.dctn(images.astype(np.float32), axes=(-2, -1))
+        return np.asarray(fft.idctn(terms * transfers, axes=(-2, -1)))
+
+    def _priors(self, vector: Floats) -> Floats:
+        return (vector - self.expected) / self.doubts
+
+    def _with_background(self, discs: list[Floats], setting: Setting) -> Floats:
+        """The halos are those of the last."""
         angles = setting.pose.angles(self.places)
-        plane = np.array([np.ones(source.shape), angles[..., 0], angles[..., 1]])
-        basis = np.concatenate([parts, halos, hills(angles, self.convergence), plane]).reshape(
-            -1, source.size
+        plane = np.ones(self.known.shape), angles[..., 0], angles[..., 1]
+        return np.concatenate(
+            [discs, self._spread(discs[-1], self._halos), hills(angles, self.convergence), plane]
         )
-        weights = (self.known / self.sigma).ravel()
-        design = basis * weights
+
+    def _sizes(self, parts: Floats) -> Floats:
+        design = parts[:, self.known] / self.sigma[self.known]
         normal = design @ design.T
-        norms = np.sqrt(normal.diagonal()) + 1e-300
+        norms = np.sqrt(normal.diagonal()) + 1e-30
         lower = np.linalg.cholesky(normal / norms / norms[:, None] + 1e-10 * np.eye(len(norms)))
-        target = np.linalg.solve(
-            lower, design @ (np.nan_to_num(self.picture.values).ravel() * weights) / norms
-        )
-        sizes = nnls(np.hstack([lower.T, -lower.T[:, -3:]]), target, maxiter=2000)[
-            0
-        ]  # the plane has any sign
-        sizes = np.append(sizes[:-6], sizes[-6:-3] - sizes[-3:]) / norms
-        return sizes, (sizes @ basis).reshape(source.shape)
+        target = np.linalg.solve(lower, design @ (self.picture.values / self.sigma)[self.known] / norms)
+        sizes = nnls(np.hstack([lower.T, -lower.T[:, -PLANE:]]), target, maxiter=2000)[0]
+        sizes[-2 * PLANE : -PLANE] -= sizes[-PLANE:]
+        return np.asarray(sizes[:-PLANE] / norms)
+
+    def _slopes(self, solution: Solution) -> Floats:
+        """Of the residuals and the priors. What the parts' sizes can take up is left out (Kaufman's rule)."""
+        setting, vector, picture = solution.setting, solution.setting.vector, self.picture
+        by_look, by_place = solution.drawing.slopes()
+        halo: Floats = np.tensordot(solution.sizes[1 : 1 + len(self._halos)], self._halos, 1)
+        changes = list(solution.scale * by_look + self._spread(by_look, halo))
+        background = np.gradient(solution.model - solution.sharp, *picture.aspect[::-1] * picture.binning)
+        by_place = np.moveaxis(solution.scale * by_place + background[::-1], 0, -1)
+        steps = 1e-6 * np.eye(len(vector))
+        angles = setting.pose.angles(self.places)
+        for step in steps[at.CENTRE.start :]:
+            moves = self.places - setting.at(vector + step).pose.places(angles)
+            changes.append(np.einsum("rci,rci->rc", by_place, moves) / 1e-6)
+        weights = 1 / self.sigma[self.known]
+        slopes = np.array(changes)[:, self.known] * weights
+        used = solution.parts[solution.sizes != 0][:, self.known] * weights
+        used /= np.linalg.norm(used, axis=1, keepdims=True) + 1e-300
+        slopes -= np.linalg.solve(used @ used.T + 1e-10 * np.eye(len(used)), used @ slopes.T).T @ used
+        return np.hstack([-slopes, np.diag(1 / self.doubts)]).T
 
 
 def losses(residuals: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """A measured pattern of unknown scale, and how the crystal's frame lies on it."""
 
+import cmath
 import math
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from mpibloch.arrays import Floats
+from mpibloch.formats.images import MIN_SIDE
 from mpibloch.studies.fitting.pattern import rotated
 
 
@@ -14,23 +16,28 @@ from mpibloch.studies.fitting.pattern import rotated
 class Picture:
     """A place is `aspect` times the (column, row) of the user's image, so that a disc is round in places."""
 
-    values: Floats  # means over bins; NaN where masked
+    values: Floats  # means over bins, above the dark level; NaN where masked
     aspect: Floats  # of the columns and the rows, with a product of ±1
+    dark: float = 0.0  # the user's value at which the noise would vanish
     binning: int = 1
     first: tuple[int, int] = (0, 0)  # the user's column and row at which it starts
 
-    def binned(self, binning: int, centre: Floats | None = None, reach: float = math.inf) -> "Picture":
-        """Of the user's own image, and only so far from a place."""
+    def binned(self, binning: int, corners: Floats | None = None) -> "Picture":
+        """Only the box that holds these places."""
         sides = np.array(self.values.shape[::-1])
-        middle = sides / 2 if centre is None else centre / self.aspect
-        low, high = (np.clip(middle + s * reach / np.abs(self.aspect), 0, sides).astype(int) for s in (-1, 1))
-        binning = int(np.clip(binning, 1, max(1, (high - low).min() // 12)))
+        low, high = np.zeros(2, int), sides
+        if corners is not None:
+            indices = self.indices(corners)[::-1]
+            low = np.clip(indices.min(axis=1), 0, sides - MIN_SIDE).astype(int)
+            high = np.clip(indices.max(axis=1), low + MIN_SIDE, sides).astype(int)
+        binning = int(np.clip(binning, 1, max(1, (high - low).min() // MIN_SIDE)))
         columns, rows = (high - low) // binning
         part = self.values[low[1] : low[1] + rows * binning, low[0] : low[0] + columns * binning]
         means = part.reshape(rows, binning, columns, binning)
         counts = np.isfinite(means).sum(axis=(1, 3))
-        means = np.nansum(means, axis=(1, 3)) / np.where(counts > 0.74 * binning**2, counts, np.nan)
-        return Picture(means, self.aspect, binning, (int(low[0]), int(low[1])))
+        means = np.nansum(means, axis=(1, 3)) / np.where(counts > 0.6 * binning**2, counts, np.nan)
+        column, row = (self.first + low * self.binning).tolist()
+        return Picture(means, self.aspect, self.dark, binning * self.binning, (column, row))
 
     def places(self, rows: Floats, columns: Floats) -> Floats:
         """[..., 2]"""
@@ -60,10 +67,15 @@ class Pose:
     flip: bool
     pixel: float  # mrad
     radius: float  # of a disc, in mrad
+    # The lenses draw a circle as an ellipse. This is ln(long / short axis) exp(2i · angle of the long one).
+    stretch: complex = 0j
 
     @property
     def to_mrad(self) -> Floats:
-        return np.asarray(self.pixel * np.diag([1, -1 if self.flip else 1]) @ rotated(-self.rotation))
+        axes, ratio = rotated(cmath.phase(self.stretch) / 2), math.exp(abs(self.stretch) / 2)
+        rounding = axes @ np.diag([1 / ratio, ratio]) @ axes.T
+        mirror = np.diag([1, -1 if self.flip else 1])
+        return np.asarray(self.pixel * mirror @ rotated(-self.rotation) @ rounding)
 
     def angles(self, places: Floats) -> Floats:
         return np.asarray((places - self.centre) @ self.to_mrad.T)

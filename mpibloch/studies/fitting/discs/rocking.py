@@ -20,6 +20,32 @@ from mpibloch.studies.sampler import Sampler
 
 APERTURE = 0.1  # mrad: reflections so close count as one
 MAX_DISCS, FAINTEST = 160, 2e-5  # of the beam
+NODES_PER_FRINGE = 5.0  # of a reflection of the rms length; the longer ones then still have over three
+LEAST_NODES = 5  # along a radius
+
+
+@dataclass(frozen=True, eq=False)
+class Reflections:
+    """Those whose discs the fit draws, 000 first."""
+
+    offsets: Floats  # [disc, 2], in mrad
+    power: Floats  # the most that each holds at any thickness, as a share of the beam
+    wavelength: float  # nm
+
+    def pitch(self, thickness: float, radius: float, most_nodes: float) -> Floats:
+        """In mrad along x and y, for the fringes of this thickness, or as fine as the nodes allow.
+
+        Those of reflection g have the period 1/gt along g, so a systematic row needs few nodes across it.
+        """
+        power = self.power[1:] / (self.power[1:].sum() + 1e-300)
+        lengths = np.sqrt(power @ self.offsets[1:] ** 2) + 1e-9
+        if lengths.max() < 1.5 * lengths.min():  # a square lattice keeps the crystal's symmetry
+            lengths[:] = lengths.max()
+        fringes = 1e6 * self.wavelength / (lengths * thickness)
+        pitch = np.minimum(fringes / NODES_PER_FRINGE, radius / LEAST_NODES)
+        while math.pi * radius**2 / pitch.prod() > most_nodes:
+            pitch = np.minimum(1.05 * pitch, radius / LEAST_NODES)
+        return np.asarray(pitch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +55,19 @@ class Rocking:
     offsets: Floats  # of the discs, 000 first
     thickness: Floats
     corner: Floats  # the tilt of the first node
-    pitch: float
+    pitch: Floats  # along x and y
     values: Floats  # [thickness, disc, x, y], as shares of the beam
 
     @cached_property
     def power(self) -> Floats:
         return np.asarray(self.values.mean(axis=(0, 2, 3)))
 
-    def splines(self, thickness: float) -> Floats:
-        """[disc, x, y]: the coefficients of cubic splines, at a thickness between those held."""
+    def at(self, thickness: float) -> Floats:
+        """The values and their slopes by the thickness, as [2, disc, x, y], from a cubic through four."""
         first = int(np.clip(self.thickness.searchsorted(thickness) - 2, 0, len(self.thickness) - 4))
         gaps = self.thickness[first : first + 4] - thickness
-        weights = np.linalg.inv(np.vander(gaps))[-1].astype(np.float32)
-        values = np.tensordot(weights, self.values[first : first + 4], 1)
-        return np.asarray(ndimage.spline_filter1d(ndimage.spline_filter1d(values, axis=1), axis=2))
+        weights = np.linalg.inv(np.vander(gaps, increasing=True))[:2].astype(np.float32)
+        return np.tensordot(weights, self.values[first : first + 4], 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,34 +76,37 @@ class Rocker:
     mapper: Mapper
     workers: int
 
-    def offsets(self, tilt: Floats, radius: float, reach: float, thickness: Floats) -> Floats:
-        """Of the discs within the reach that are bright somewhere within this radius of the tilt."""
+    def reflections(self, tilt: Floats, radius: float, reach: float, thickness: Floats) -> Reflections:
+        """Those within the reach that are bright somewhere within this radius of the tilt."""
         scale, tried = self.job.geometry.scale("mrad"), thickness[:: 1 + len(thickness) // 6]
         job = self._parallel(tilt, radius, tried, 0.03)
         offsets = Elastic(job, job.method, Meter()).discs(scale * tilt, scale * radius).offsets / scale
         offsets = offsets[np.linalg.norm(offsets, axis=1) < reach]
-        turns = np.arange(24)
-        tilts = (radius * np.sqrt((turns + 0.5) / 24) * np.exp(2.4j * turns)).view(float).reshape(-1, 2)
+        turns = np.arange(48)
+        tilts = (radius * np.sqrt((turns + 0.5) / 48) * np.exp(2.4j * turns)).view(float).reshape(-1, 2)
         power = self._sampler(job).rocking(tried, tilt + tilts, offsets).mean(axis=1).max(axis=0)
-        kept = [np.zeros(2)]
+        kept = [int(np.linalg.norm(offsets, axis=1).argmin())]
         for disc in np.argsort(-power):
-            is_apart = np.linalg.norm(kept - offsets[disc], axis=1).min() > 2 * APERTURE
+            is_apart = np.linalg.norm(offsets[kept] - offsets[disc], axis=1).min() > 2 * APERTURE
             if is_apart and power[disc] > FAINTEST * power.max() and len(kept) < MAX_DISCS:
-                kept.append(offsets[disc])
-        return np.array(kept)
+                kept.append(disc)
+        return Reflections(offsets[kept], power[kept], 0.2 * math.pi / self.job.geometry.wavenumber)
 
     def table(
-        self, offsets: Floats, tilt: Floats, radius: float, pitch: float, thickness: Floats, tolerance: float
+        self, offsets: Floats, tilt: Floats, radius: float, pitch: Floats, thickness: Floats, tolerance: float
     ) -> Rocking:
         """The lattice has a node on the z axis, so that the crystal's symmetry spares solves."""
-        half = math.ceil(radius / pitch) + 2
+        half = np.ceil(radius / pitch).astype(int) + 3
         corner = (np.rint(tilt / pitch) - half) * pitch
-        nodes = corner + pitch * np.moveaxis(np.mgrid[: 2 * half + 1, : 2 * half + 1], 0, -1)
-        beyond = np.linalg.norm(nodes - tilt, axis=-1) > radius + 1.5 * pitch
+        nodes = corner + pitch * np.moveaxis(np.indices((2 * half + 1).tolist()), 0, -1)
+        beyond = np.linalg.norm(np.maximum(np.abs(nodes - tilt) - 1.2 * pitch, 0), axis=-1) > radius
         sampler = self._sampler(self._parallel(tilt, radius, thickness[-1:], tolerance))
         found = sampler.rocking(thickness, nodes[~beyond], offsets)
         numbers = (~beyond).cumsum().reshape(beyond.shape) - 1
-        nearest = ndimage.distance_transform_edt(beyond, return_distances=False, return_indices=True)
+        # The corners are filled along the axis with the wider pitch, along which the values change least.
+        nearest = ndimage.distance_transform_edt(
+            beyond, 1 / pitch, return_distances=False, return_indices=True
+        )
         return Rocking(offsets, thickness, corner, pitch, found.swapaxes(1, 2)[:, :, numbers[tuple(nearest)]])
 
     def _sampler(self, job: Job) -> Sampler:

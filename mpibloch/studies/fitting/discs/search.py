@@ -1,97 +1,98 @@
 """Every pose against every tilt and thickness, on a few thousand points of the crystal's frame."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
 from scipy.sparse import csr_array
 
 from mpibloch.arrays import Floats, Numbers
-from mpibloch.studies.fitting.discs.model import Setting, disc_cover, hills
+from mpibloch.studies.fitting.discs.drawing import disc_cover
+from mpibloch.studies.fitting.discs.model import hills
 from mpibloch.studies.fitting.discs.picture import Picture, Pose
 from mpibloch.studies.fitting.discs.rocking import Rocking
 
-POINTS, TILTS_ACROSS = 2500, 17
-OTHER_THICKNESS = 7.0  # nm, from which a start counts as another
+POINTS, MOST_TILTS = 3000, 300
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     rocking: Rocking
-    convergence: float
+    radius: float  # of a disc, in mrad
     hollow: float  # the cone's inner radius over its outer one
     tilt: Floats
     tilt_range: float
+    width: float  # mrad, over which the picture is smoothed
+    halos: tuple[float, ...]  # mrad: the picture, blurred so far, stands for its own plasmon halos
+    blur: float = 0.0  # the variance that the camera is known to add
 
-    def starts(self, picture: Picture, poses: list[Pose], count: int) -> list[Setting]:
-        """The best first."""
+    def misfits(self, picture: Picture, poses: list[Pose]) -> tuple[Floats, Floats]:
+        """As [pose, thickness]: the least share of the structure that is unexplained, and its tilt."""
         rocking, points = self.rocking, self._points(picture, poses[0])
-        table = ndimage.gaussian_filter(rocking.values, 0.5, axes=(2, 3), truncate=2)
+        widths = np.sqrt(
+            np.maximum(self._variance / rocking.pitch**2 - 1 / 6, 0)
+        )  # the interpolation adds 1/6
+        table = ndimage.gaussian_filter(rocking.values, widths, axes=(2, 3), truncate=2.5)
         table = np.ascontiguousarray(table.reshape(len(table), -1).T)
-        cut, side = self._cut(points), rocking.values.shape[-1]
+        cut = self._cut(points)
         mean = (cut @ table).mean(axis=1)
         weights = 1 / np.sqrt(mean + 0.02 * mean.max())
         cut = csr_array(cut.multiply(weights[:, None]), dtype=np.float32)
         masks, vectors = self._measured(picture, poses, points, weights)
-        steps = math.floor(self.tilt_range / rocking.pitch + 0.5)
-        stride = max(1, math.ceil((2 * steps + 1) / TILTS_ACROSS))
-        line = stride * np.arange(-(steps // stride), steps // stride + 1)
-        shifts = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+        shifts = self._shifts()
         scores = np.empty((len(poses), len(shifts), len(rocking.thickness)), np.float32)
         for number, shift in enumerate(shifts):
-            models = csr_array((cut.data, cut.indices + shift @ [side, 1], cut.indptr), cut.shape) @ table
+            nodes = cut.indices + shift @ [rocking.values.shape[-1], 1]
+            models = csr_array((cut.data, nodes, cut.indptr), cut.shape) @ table
+            models /= np.abs(models).max(axis=0) + 1e-30
             parts = (vectors.reshape(-1, len(points)) @ models).reshape(*vectors.shape[:2], -1)
             squares = masks @ models**2
             lengths = np.sqrt(np.maximum(squares - (parts[:, 1:] ** 2).sum(axis=1), 1e-4 * squares + 1e-30))
             scores[:, number] = parts[:, 0] / lengths - 1e-5 * np.abs(shift).sum()
-        found: list[Setting] = []
-        best = scores.max(axis=1)
-        for flat in np.argsort(-best, axis=None):
-            pose, foil = divmod(int(flat), best.shape[1])
-            thickness = float(rocking.thickness[foil])
-            if len(found) == count or 1 - best[pose, foil] > 4 * (1.001 - best.max()):
-                break
-            kin = [other for other in found if other.pose is poses[pose]]
-            if len(kin) < count - 2 and all(
-                abs(other.thickness - thickness) > OTHER_THICKNESS for other in kin
-            ):
-                tilt = self.tilt + rocking.pitch * shifts[scores[pose, :, foil].argmax()]
-                found.append(Setting(thickness, tilt, poses[pose], (self._width / 2) ** 2))
-        return found
+        best = np.clip(scores.max(axis=1), 0, 1)
+        return 1 - best.astype(float) ** 2, self.tilt + rocking.pitch * shifts[scores.argmax(axis=1)]
 
     @property
-    def _width(self) -> float:
-        """In mrad, over which the picture is smoothed."""
-        return min(0.7 * self.rocking.pitch, self.convergence / 10)
+    def _variance(self) -> float:
+        return self.width**2 + self.blur
+
+    def _shifts(self) -> Numbers:
+        """The tilts to try, in nodes from the given one."""
+        steps, strides = np.floor(self.tilt_range / self.rocking.pitch + 0.5).astype(int), np.ones(2, int)
+        while (counts := 2 * (steps // strides) + 1).prod() > MOST_TILTS:
+            strides += 2 * counts > counts.max()
+        lines = [
+            stride * (np.arange(count) - count // 2) for stride, count in zip(strides, counts, strict=True)
+        ]
+        return np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
 
     def _points(self, picture: Picture, pose: Pose) -> Floats:
         """In and about the discs, and more of them in the brighter ones."""
         random, rocking = np.random.default_rng(0), self.rocking
-        reach = 0.7 * pose.pixel * max(picture.values.shape)
-        odds = np.sqrt(rocking.power) * (
-            np.linalg.norm(rocking.offsets, axis=1) < reach + self.convergence / 2
-        )
+        reach = 0.7 * pose.pixel * max(picture.values.shape) + self.radius / 2
+        is_near = np.linalg.norm(rocking.offsets, axis=1) < max(reach, 3 * self.radius)
+        odds = np.sqrt(rocking.power) * is_near
         discs = random.choice(len(odds), POINTS, p=odds / odds.sum())
-        within = (
-            1.15
-            * self.convergence
-            * np.sqrt(random.random(POINTS))
-            * np.exp(2j * np.pi * random.random(POINTS))
-        )
+        distances, turns = 1.15 * self.radius * np.sqrt(random.random(POINTS)), random.random(POINTS)
+        within = distances * np.exp(2j * np.pi * turns)
         return np.asarray(rocking.offsets[discs] + within.view(float).reshape(-1, 2))
 
     def _cut(self, points: Floats) -> csr_array:
-        """The linear map from the table at the job's tilt to the pattern at these points."""
-        rocking, side = self.rocking, self.rocking.values.shape[-1]
+        """The linear map from the table at the given tilt to the pattern at these points."""
+        rocking, sides = self.rocking, np.array(self.rocking.values.shape[2:])
         kappa = points[:, None] - rocking.offsets
-        cover = disc_cover(np.linalg.norm(kappa, axis=-1), self.convergence, self.hollow, 3 * self._width)
+        rim = 3 * math.sqrt(self._variance)  # as steep as a Gaussian's
+        cover = disc_cover(np.linalg.norm(kappa, axis=-1), self.radius, self.hollow, rim)
         point, disc = np.nonzero(cover)
-        cells, parts = np.divmod((kappa[point, disc] + self.tilt - rocking.corner) / rocking.pitch, 1)
-        first = disc * side**2 + cells.astype(int) @ [side, 1]
+        margin = np.abs(self._shifts()).max(axis=0)
+        nodes = (kappa[point, disc] + self.tilt - rocking.corner) / rocking.pitch
+        cells, parts = np.divmod(np.clip(nodes, margin, sides - margin - 1.001), 1)
+        first = disc * sides.prod() + cells.astype(int) @ [sides[1], 1]
         corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
         weights = np.abs(1 - corners[:, None] - parts).prod(axis=-1) * cover[point, disc]
-        columns = first + (corners @ [side, 1])[:, None]
+        columns = first + (corners @ [sides[1], 1])[:, None]
         return csr_array(
             (weights.ravel(), (np.tile(point, 4), columns.ravel())), (len(points), rocking.values[0].size)
         )
@@ -101,22 +102,28 @@ class Grid:
     ) -> tuple[Numbers, Numbers]:
         """For each pose: which points the picture holds, and orthonormal vectors over them. The first is the
         picture without any smooth background, and the others span such backgrounds."""
-        backgrounds = np.vstack([np.ones(len(points)), hills(points, self.convergence)]) * weights
+        backgrounds = np.vstack([np.ones(len(points)), hills(points, self.radius)])
         masks = np.zeros((len(poses), len(points)), np.float32)
-        vectors = np.zeros((len(poses), 1 + len(backgrounds), len(points)), np.float32)
-        smoothed: dict[int, tuple[Picture, Floats]] = {}
+        vectors = np.zeros((len(poses), 1 + len(backgrounds) + len(self.halos), len(points)), np.float32)
+
+        @cache
+        def smoothed(quarter_octaves: int) -> tuple[Picture, np.ndarray]:
+            width = 2 ** (quarter_octaves / 4)
+            binned = picture.binned(int(width / picture.binning))
+            return replace(binned, values=binned.smooth(width / binned.binning)), np.isfinite(binned.values)
+
         for mask, own, pose in zip(masks, vectors, poses, strict=True):
-            step = round(4 * math.log2(self._width / pose.pixel))
-            if step not in smoothed:
-                binned = picture.binned(int(2 ** (step / 4)))
-                level = binned.smooth(2 ** (step / 4) / binned.binning)
-                smoothed[step] = binned, np.where(np.isfinite(binned.values), level, np.nan)
-            binned, level = smoothed[step]
-            data = ndimage.map_coordinates(level, binned.indices(pose.places(points)), order=1, cval=np.nan)
-            mask[:] = np.isfinite(data)
+            levels = [
+                smoothed(round(4 * math.log2(width / pose.pixel))) for width in (*self.halos, self.width)
+            ]
+            places = pose.places(points)
+            data = [
+                ndimage.map_coordinates(level.values, level.indices(places), order=1, mode="nearest")
+                for level, _ in levels
+            ]
+            sharpest, known = levels[-1]
+            mask[:] = ndimage.map_coordinates(known * 1.0, sharpest.indices(places), order=1) > 0.999
             if mask.sum() > 100:
-                basis, triangle = np.linalg.qr(
-                    (np.vstack([backgrounds, np.nan_to_num(data) * weights]) * mask).T
-                )
+                basis, triangle = np.linalg.qr((np.vstack([backgrounds, data]) * weights * mask).T)
                 own[0], own[1:] = basis[:, -1] * np.sign(triangle[-1, -1]), basis[:, :-1].T
         return masks, vectors
