@@ -15,7 +15,8 @@ SLAB_VALUES = 1 << 21  # read at once
 DONE, SUMS, SHARES = "restart/done", "restart/checksums", "restart/shares"
 COUNTS = "n2_in", "n2_out", "n4", "n8", "nqq"
 OWN = "axes", "counts", "edges", "errors", "intensity", "job", "magnetic", "restart"  # a user may add others
-_SEAL = "seal"
+# Two digests. The first also holds each dataset's place, which a run must be sure of before it writes there.
+_SEAL, _CONTENTS = "seal", "contents"
 
 Poll = Callable[[], None]  # raises if the run is to stop
 Datasets = Mapping[str, Any]  # a result file, or the arrays that were read from it
@@ -56,19 +57,21 @@ def is_whole(file: Datasets, poll: Poll = lambda: None) -> bool:
 
 def seal(file: h5py.File) -> None:
     """Vouches for all but the root's attributes, and the values that a run writes."""
-    file["restart"].attrs[_SEAL] = np.frombuffer(_digest(file), np.uint8)
+    for name in _SEAL, _CONTENTS:
+        file["restart"].attrs[name] = np.frombuffer(_digest(file, name == _SEAL), np.uint8)
 
 
-def is_sealed(file: h5py.File) -> bool:
-    return bytes(file["restart"].attrs[_SEAL]) == _digest(file)
+def is_sealed(file: h5py.File, name: str = _SEAL) -> bool:
+    return bytes(file["restart"].attrs[name]) == _digest(file, name == _SEAL)
 
 
 def damage(file: h5py.File, values: Datasets, is_complete: bool) -> str | None:
     """What has changed since the run, in a file from which these values were read."""
     if "restart" not in file or (SUMS not in file and not file["restart"].attrs):  # 0.1.0 wrote no checksums
         return None
-    # The seal holds each dataset's place, so it says nothing of a file that a user has compressed.
-    if not file["intensity"].chunks and not is_sealed(file):
+    # 0.2.0 wrote only the seal, which says nothing of a file that a user has compressed since.
+    name = _CONTENTS if _CONTENTS in file["restart"].attrs else _SEAL
+    if (name == _CONTENTS or not file["intensity"].chunks) and not is_sealed(file, name):
         return "its axes or its job have changed"
     return "its values do not match their checksums" if is_complete and not is_whole(values) else None
 
@@ -95,14 +98,15 @@ def _slabs(item: h5py.Dataset, columns: int) -> Iterator[Floats]:
         yield item[index].reshape(-1, columns)
 
 
-def _digest(file: h5py.File) -> bytes:
+def _digest(file: h5py.File, with_places: bool) -> bytes:
     digest, changing = hashlib.sha256(), {*_computed(file), DONE, SUMS, SHARES}
 
     def add(name: str, item: h5py.HLObject) -> None:
         if not isinstance(item, h5py.Dataset) or name.split("/")[0] not in OWN:
             return
         labels = list(item.attrs.get("DIMENSION_LABELS", ()))
-        layout = name, item.shape, item.dtype.str, item.id.get_offset(), item.attrs.get("units"), labels
+        place = item.id.get_offset() if with_places else None
+        layout = name, item.shape, item.dtype.str, place, item.attrs.get("units"), labels
         digest.update(repr(layout).encode())
         if name not in changing:
             digest.update(repr(np.asarray(read_values(item)).tolist()).encode())

@@ -1,6 +1,7 @@
 """Finished results that were damaged since, and the folders of sweeps."""
 
 import shutil
+import subprocess
 from pathlib import Path
 
 import h5py
@@ -70,15 +71,22 @@ def test_the_same_run_mends_it(whole, tmp_path, source, name):
     np.testing.assert_allclose(mpibloch.run(good.job, path).intensity, good.intensity, rtol=1e-6)
 
 
-def test_a_users_additions_and_compression_are_no_damage(whole, tmp_path):
+def test_a_users_additions_are_no_damage(whole, tmp_path):
     with h5py.File(shutil.copy(whole, tmp_path / "a.h5"), "r+") as file:
         file["notes"], file.attrs["sample"] = "mine", "foil 3"
     assert mpibloch.load(tmp_path / "a.h5")["notes"] == "mine"
-    with h5py.File(tmp_path / "a.h5", "r+") as file:
-        values, attributes = file["intensity"][...], dict(file["intensity"].attrs)
-        del file["intensity"], attributes["DIMENSION_LIST"]
-        file.create_dataset("intensity", data=values, compression="gzip").attrs.update(attributes)
-    np.testing.assert_array_equal(mpibloch.load(tmp_path / "a.h5").intensity, values)
+
+
+@pytest.mark.skipif(not shutil.which("h5repack"), reason="no h5repack")
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [(None, ""), (None, "-f GZIP=4"), (SHARES.with_name("1-0.2.0-map.hdf5"), "-m 8 -f GZIP=4")],
+)
+def test_a_repacked_file_is_not_damaged(whole, tmp_path, source, words):
+    subprocess.run(["h5repack", *words.split(), source or whole, tmp_path / "a.h5"], check=True)
+    np.testing.assert_array_equal(
+        mpibloch.load(tmp_path / "a.h5").magnetic, mpibloch.load(source or whole).magnetic
+    )
 
 
 def test_a_sweep_computes_zeroed_values_again(tmp_path):
