@@ -119,6 +119,7 @@ def draw_pattern_fit(fit: PatternFit, path: File) -> None:
         thickness = with_error(fit.thickness_nm, float(fit.errors["thickness_nm"]))
         figure.suptitle(
             "{} nm, tilt ({:.2f}, {:.2f}) mrad, misfit {:.1%}".format(thickness, *fit.tilt_mrad, fit.misfit)
+            + ": not to be trusted" * (not fit.trusted)
         )
         row, counts = figure.subplots(1, 3, sharex=True, sharey=True), colour_scale("log", [model])
         views = ("measured", data, counts), ("fitted", model, counts)

@@ -1,5 +1,7 @@
 """Inputs that were once misread in silence or refused, each with its right outcome."""
 
+import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from job.sample_jobs import IRON
 
 import mpibloch
+from mpibloch import limits
 from mpibloch.errors import InputError
 from mpibloch.job.reader import read_job
 
@@ -105,3 +108,14 @@ def test_a_number_of_megabytes_is_refused_before_it_is_parsed(tmp_path):
 def test_a_limit_on_the_thickness_holds_for_the_thickest_part(sample, cause):
     with pytest.raises(InputError, match=cause):
         mpibloch.run(FAULTS / "thermal-limit-wedge" / "job.toml", overrides={"sample": sample})
+
+
+def test_the_manual_states_every_limit():
+    page = (Path(__file__).parents[2] / "docs" / "job.md").read_text("utf-8").split("## Limits")[1]
+    page = (
+        re.sub(r"10([⁻⁰¹²³⁴-⁹]+)", lambda power: f"1e{power[1]}", page).replace(" MB", "e6").replace(",", "")
+    )
+    page = unicodedata.normalize("NFKC", page).replace("−", "-")
+    stated = {float(number) for number in re.findall(r"\d+(?:e-?\d+)?", page)}
+    enforced = {name: np.ravel(value) for name, value in vars(limits).items() if name.isupper()}
+    assert len(enforced) > 20 and [name for name, ends in enforced.items() if not {*ends} <= stated] == []
