@@ -61,8 +61,8 @@ def seal(file: h5py.File) -> None:
         file["restart"].attrs[name] = np.frombuffer(_digest(file, name == _SEAL), np.uint8)
 
 
-def is_sealed(file: h5py.File, name: str = _SEAL) -> bool:
-    return bytes(file["restart"].attrs[name]) == _digest(file, name == _SEAL)
+def is_sealed(file: h5py.File) -> bool:
+    return _matches(file, _SEAL) and (_CONTENTS not in file["restart"].attrs or _matches(file, _CONTENTS))
 
 
 def damage(file: h5py.File, values: Datasets, is_complete: bool) -> str | None:
@@ -71,9 +71,13 @@ def damage(file: h5py.File, values: Datasets, is_complete: bool) -> str | None:
         return None
     # 0.2.0 wrote only the seal, which says nothing of a file that a user has compressed since.
     name = _CONTENTS if _CONTENTS in file["restart"].attrs else _SEAL
-    if (name == _CONTENTS or not file["intensity"].chunks) and not is_sealed(file, name):
+    if (name == _CONTENTS or not file["intensity"].chunks) and not _matches(file, name):
         return "its axes or its job have changed"
     return "its values do not match their checksums" if is_complete and not is_whole(values) else None
+
+
+def _matches(file: h5py.File, name: str) -> bool:
+    return bytes(file["restart"].attrs[name]) == _digest(file, name == _SEAL)
 
 
 def _computed(file: Datasets) -> list[str]:
