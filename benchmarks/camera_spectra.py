@@ -4,6 +4,7 @@ The pairs are those of benchmarks/sum_rules.py. Each row damages the same ones i
 """
 
 import argparse
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,14 @@ def hit(random: np.random.Generator, energy: Floats, place: float, size: float) 
     )
 
 
-def hits_and_dark_errors(random: np.random.Generator, pair: Table, lows: Table) -> tuple[Table, Table]:
+def hits_and_dark_errors(
+    random: np.random.Generator, pair: Table, lows: Table, aimed: float = 0.0
+) -> tuple[Table, Table]:
+    """Flaws fall anywhere, but for the share that is `aimed` at the lines."""
     (energy, *spectra), (loss, *low_losses) = pair, lows
 
     def place() -> float:
-        """A third of the flaws are aimed at the lines."""
-        return random.uniform(L3 - 3, L2 + 3) if random.random() < 1 / 3 else random.uniform(*energy[[0, -1]])
+        return random.uniform(L3 - 3, L2 + 3) if random.random() < aimed else random.uniform(*energy[[0, -1]])
 
     hot, border = (np.searchsorted(energy, place()) for _ in range(2))
     hot_share, has_step, is_dead = 10 ** random.uniform(-2, 0), random.random() < 0.5, random.random() < 0.25
@@ -81,8 +84,9 @@ def short_range(random: np.random.Generator, pair: Table, lows: Table) -> tuple[
     return [values[kept] for values in pair], lows
 
 
-DAMAGE = {
+DAMAGE: dict[str, made.Damage] = {
     "Hits, hot channels and dark errors": hits_and_dark_errors,
+    "The same, a third of them aimed at the lines": partial(hits_and_dark_errors, aimed=1 / 3),
     "A clipped zero-loss peak": clipped_zero_loss,
     "A clipped L3": clipped_line,
     "Unequal resolution": unequal_resolution,
@@ -94,9 +98,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.camera_spectra", description=__doc__)
     parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--counts", type=float, default=1e6, help="at the peak of L3, in 0.25 eV")
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=7)
+    parser.add_argument("--rows", type=int, nargs="+", default=range(len(DAMAGE)), help="counted from 0")
     arguments = parser.parse_args()
-    cases: dict[str, dict[str, Any]] = {name: {"damage": damage} for name, damage in DAMAGE.items()}
+    rows = list(DAMAGE.items())
+    cases: dict[str, dict[str, Any]] = {rows[i][0]: {"damage": rows[i][1]} for i in arguments.rows}
     made.print_table(cases, arguments.trials, arguments.counts, arguments.seed)
 
 

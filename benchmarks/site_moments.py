@@ -52,7 +52,7 @@ def job_at(tilt_x: Any, x: Any) -> dict[str, Any]:
     }
 
 
-def site_trials(count: int, peak_counts: float) -> Floats:
+def site_trials(count: int, peak_counts: float, damage: made.Damage | None = None) -> Floats:
     """[trial, site, 2]: how far the fit was from the truth, and its error bar."""
     energy = 708 + made.ABOUT_L3.clip(-40, 130)
     responses = [
@@ -75,6 +75,8 @@ def site_trials(count: int, peak_counts: float) -> Floats:
         spectra, low = made.flawed(
             random, 708, edges.reshape(4, -1), [made.model_low_loss(random, 0.5)], peak_counts
         )
+        if damage:
+            spectra, low = damage(random, spectra, low)
         found: Any = mpibloch.fit(result, spectra, low_loss=low, conditions=CONDITIONS)
         rows.append(
             [[found.sites[label].ml_ms - ratio, found.sites[label].error] for label, ratio in RATIOS.items()]

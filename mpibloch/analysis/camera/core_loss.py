@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 
-from mpibloch.analysis.camera.flaws import CLIPPED, Flaw, Mended
-from mpibloch.analysis.camera.quadrants import share_steps
-from mpibloch.analysis.camera.saturation import flat_top
+from mpibloch.analysis.camera.flaws import CLIPPED, Flaw, Mended, length, runs
+from mpibloch.analysis.camera.saturation import FLAT, flat_top
 from mpibloch.analysis.camera.search import COARSE, Limits, Search, stretches
 from mpibloch.analysis.camera.trace import Trace, binning_of, bridged, without_blanks
 from mpibloch.arrays import Floats
@@ -26,6 +25,7 @@ STEP_ON_LINES, RISE_ON_TOPS = 0.1, 0.03  # of L3's height: a larger step in both
 LEAST_AREA, LEAST_NOISE = 2e-3, 1e-4
 MOST_DOUBT = 0.05  # of the two lines' area; it would move m_L/m_S by 0.1 even if the dichroism were strong
 LEAST_EQUAL = 5  # channels that show a saturated background
+SHARED_CHANNELS = 3  # of a spike on the lines that both spectra show
 PASSES = 4
 
 
@@ -46,9 +46,12 @@ def mended_core_losses(
         changes = [pair.search() for pair in pairs]
         if not any(changes):
             break
+    valleys = [pair.valleys() for pair in pairs]
+    for pair, mask in zip(pairs, valleys, strict=True):
+        pair.own.gaps &= ~mask
+        pair.mend_roughly()
     for pair in pairs:
         pair.review()
-    share_steps(traces, [pair.limits for pair in pairs])
     for pair in pairs:
         pair.mend_roughly()
     flaws = [pair.mend() for pair in pairs]
@@ -92,6 +95,7 @@ class _Pair:
 
         self.on_lines = (energy > l3 - BEFORE) & (energy < l3 + gap + AFTER)
         self.on_tops = np.minimum(np.abs(energy - l3), np.abs(energy - l3 - gap)) <= max(TOP, own.width)
+        self.top = int(np.where(self.on_tops, median_filter(own.recorded, 3), -np.inf).argmax())
         self.is_used = (energy > l3 - REACH) & (energy < l3 + gap + REACH)
         height = strength * np.expm1(median_filter(common[best], 3)[self.on_tops].max())
         self.area = strength * np.expm1(common[best][self.on_tops]).sum()
@@ -102,7 +106,12 @@ class _Pair:
         step = np.where(self.on_lines, STEP_ON_LINES * height, np.inf) if own.width <= COARSE else 0 * energy
         rise = np.where(self.on_tops, np.minimum(step, RISE_ON_TOPS * height), step)
         self.limits = Limits(
-            spike // own.width, dip // own.width, rise, step, LEAST_AREA * height, self.on_tops
+            np.minimum(spike // own.width, np.where(self.on_lines, SHARED_CHANNELS, np.inf)),
+            dip // own.width,
+            rise,
+            step,
+            LEAST_AREA * height,
+            self.on_tops,
         )
         self._seen: dict[int, bytes] = {}
 
@@ -111,9 +120,12 @@ class _Pair:
 
     def mark_saturation(self) -> None:
         own = self.own
-        blunt = median_filter(own.recorded, 3)
-        top = int(np.where(self.on_tops, blunt, -np.inf).argmax())
-        clipped = flat_top(own.recorded, top, blunt[self.on_lines].min(), own.noise.scatter[top])
+        blunt, clipped, top = median_filter(own.recorded, 3), np.zeros(own.size, bool), self.top
+        foot = blunt[self.on_lines].min()
+        tops = [line.start + int(blunt[line].argmax()) for line in runs(self.on_tops)]
+        for channel in tops:
+            if blunt[top] - blunt[channel] <= FLAT * (blunt[top] - foot):
+                clipped |= flat_top(own.recorded, channel, foot, own.noise.scatter[channel])
         if own.recorded[0] >= blunt[top] and np.ptp(own.recorded[:LEAST_EQUAL]) == 0:
             clipped |= own.recorded == own.recorded[0]
         if clipped[:LEAST_EQUAL].any():  # the background, which falls
@@ -142,6 +154,16 @@ class _Pair:
         self.mend_roughly()
         return bool((self._flaws_of(self.own) != before).any())
 
+    def valleys(self) -> np.ndarray:
+        """Dips of both spectra that stay well within a line, and are not its top, lie between its peaks."""
+        own, found = self.own, np.zeros(self.own.size, bool)
+        foot, is_shared = np.median(own.recorded[self.on_lines]), self._of_twin(self.twin.gaps) == 1
+        for gap in runs(own.gaps & (own.causes == "") & self.on_tops):
+            is_dip = (own.recorded - own.counts)[gap].sum() < 0
+            is_top = own.recorded[gap].max() >= own.recorded[max(gap.start - 2, 0) : gap.stop + 2].max()
+            found[gap] = is_dip and not is_top and is_shared[gap].any() and own.recorded[gap].min() > foot
+        return found
+
     def review(self) -> None:
         for search in self._searches():
             search.review()
@@ -156,6 +178,15 @@ class _Pair:
 
     def mend(self) -> tuple[Flaw, ...]:
         guide = self.scale * self._of_twin(np.where(self.twin.gaps, np.nan, self.twin.counts))
+        for gap in runs(self.own.gaps):  # a rough flat top, that was found as a dip
+            is_dip = (self.own.recorded - self.own.counts)[gap].sum() < 0
+            if (
+                is_dip
+                and length(gap) > 1
+                and gap.start <= self.top < gap.stop
+                and not self.own.causes[gap].any()
+            ):
+                self.own.causes[gap] = CLIPPED
         flaws = self.own.mend(guide)
         for flaw in flaws:
             if not flaw.is_dark and np.linalg.norm(flaw.doubts.sum(axis=1)) > MOST_DOUBT * self.area:

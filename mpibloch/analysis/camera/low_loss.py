@@ -51,10 +51,10 @@ def _without_offset(spectrum: MeasuredSpectrum, top: int) -> Mended:
     """Below the zero-loss peak there is only its wing, which fades, and the dark level, which does not."""
     counts = bridged(spectrum.counts, np.isnan(spectrum.counts))
     distance = spectrum.energy[top] - spectrum.energy[:top]
-    if top < LEAST_CHANNELS:
+    if top < LEAST_CHANNELS or counts[top] <= np.median(counts[:top]):
         return Mended(spectrum)
     steady = _steady(counts[:top])
-    foot = distance[np.flatnonzero(steady - steady.min() <= FOOT * (counts[top] - steady.min()))[-1]]
+    foot = distance[steady - steady.min() <= FOOT * abs(counts[top] - steady.min())].min()
     scatter = np.median(np.abs(np.diff(counts[:top]))) / MEDIAN_OF_NORMAL
     usable = (distance > max(1.5 * foot, distance[0] / 3)) & (np.abs(counts[:top] - steady) <= 5 * scatter)
     if usable.sum() < LEAST_CHANNELS:

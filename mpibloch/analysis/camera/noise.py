@@ -8,6 +8,7 @@ from scipy.ndimage import median_filter
 from mpibloch.arrays import Floats
 
 MEDIAN_OF_NORMAL = 0.6745  # that of |x|, for a standard deviation of 1
+SPIKE = 10.0  # times the usual difference of neighbours
 FINE_SHARES = (0.02, 0.05, 0.1, 0.2, 0.4, 1.0)  # few, since each has a `Smoothness` of its own
 
 
@@ -18,24 +19,34 @@ class Noise:
 
     @classmethod
     def of(cls, counts: Floats, width: float) -> "Noise":
-        """From fourth differences of sums of channels. Above the median counts it grows as their root."""
-        level = np.abs(median_filter(counts, 7, mode="nearest"))
-        usual = max(float(np.median(level)), 1e-3 * np.percentile(level, 98), 1e-300)
-        shape, scatters = np.sqrt(np.maximum(level / usual, 1)), []
-        for size in 1, 2, 4, 8:
-            count = len(counts) // size
-            if size == 1 or (count >= 40 and size * width < 2.1):
-                sums, shapes = (v[: count * size].reshape(count, size).mean(axis=1) for v in (counts, shape))
-                bends = np.abs(np.diff(sums, 4)) / shapes[2:-2] * np.sqrt(size / 70)
-                scatters.append(np.median(bends[bends > 0]) / MEDIAN_OF_NORMAL if bends.any() else 0)
-        most = max(*scatters, 1e-100)
-        noise = cls(most * shape, _rounded_up((scatters[0] / most) ** 2))
-        return noise.at_least(1e-9 * np.abs(counts).max())
+        """From sums of a few channels. Above the median counts it grows as their root."""
+        level = median_filter(counts, 7, mode="nearest")
+        usual = max(float(np.median(np.abs(level))), 1e-3 * np.percentile(np.abs(level), 98), 1e-300)
+        shape = np.sqrt(np.maximum(np.abs(level) / usual, 1))
+        is_spike = np.abs(counts - level) > SPIKE * shape * np.median(np.abs(np.diff(counts)))
+        calm = np.where(is_spike, level, counts)  # many hot channels would be in most of the sums
+        sizes = [size for size in (2, 4, 8) if len(counts) >= 40 * size and size * width < 2.1]
+        finest = _scatter(counts, shape, 1)
+        most = max(finest, *(_scatter(calm, shape, size) for size in sizes), 1e-100)
+        return cls(most * shape, _rounded_up((finest / most) ** 2)).at_least(1e-9 * np.abs(counts).max())
+
+    @classmethod
+    def even(cls, values: Floats, scatter: float) -> "Noise":
+        """If the scatter is known, and the same in all channels."""
+        shape = np.ones(len(values))
+        return cls(scatter * shape, _rounded_up((_scatter(values, shape, 1) / scatter) ** 2))
 
     def at_least(self, least: Floats | float) -> "Noise":
         """At every scale."""
         scatter = np.maximum(self.scatter, least)
         return Noise(scatter, _rounded_up(max(self.fine_share, float(np.median(least / scatter)) ** 2)))
+
+
+def _scatter(counts: Floats, shape: Floats, size: int) -> float:
+    """From the fourth differences of sums of so many channels."""
+    sums, shapes = (v[: len(v) // size * size].reshape(-1, size).mean(axis=1) for v in (counts, shape))
+    bends = np.abs(np.diff(sums, 4)) / shapes[2:-2] * np.sqrt(size / 70)
+    return float(np.median(bends[bends > 0]) / MEDIAN_OF_NORMAL) if bends.any() else 0.0
 
 
 def _rounded_up(share: float) -> float:

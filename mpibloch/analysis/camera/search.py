@@ -18,19 +18,22 @@ from mpibloch.analysis.camera.smoothness import Fits
 from mpibloch.analysis.camera.trace import STRETCH, Trace, are_distinct, neighbours
 from mpibloch.arrays import Floats
 
-# What a flaw must gain in deviance. A single channel must be 5.4 σ off, and a step 4.7 σ.
-GAP_COST, CHANNEL_COST, STEP_COST = 26.0, 3.5, 22.0
+# What a flaw must gain in deviance. A single channel must be 5.4 σ off, and a step 5.5 σ.
+GAP_COST, CHANNEL_COST, STEP_COST = 26.0, 3.5, 30.0
 USUAL_STEP, HIGH_STEP_COST = 0.02, 5.0  # a step of a larger share of the counts is rare, and costs more
 USUAL_WIDTH, WIDEST = 6, 14  # channels of a gap; those beyond the first number cost double
+HITS_AT_STEP = [(1, 2), *((0, n) for n in range(1, 7)), *((n, 0) for n in range(1, 7))]  # before, after
 MOST = 10  # flaws that are added to a stretch in one search
 HOPELESS = 20.0  # the search ends when its last tries have cost so much more than they gained
 PROMISING = 10.0  # and it tries a flaw that seems to fall short by less than this
 SMOOTHER = (0, 0.05, 0.1, 0.25)  # least lengths of the curves that suggest flaws, as shares of a stretch
 RESOLVED, ROUGH_COST = 0.3, 100.0  # where noise fills a smaller share of the modes, a flaw must be 10 σ off
+MISFIT = 3.0  # and so it must if so many times the noise is left
 COARSE = 0.6  # eV; wider channels resolve no white line
 END = 4  # channels at which a filter leaves small errors, so that only large flaws count
 LONE = 2.5  # a flaw's size over that of the same shape in the twin; a dichroism makes less
-ABRUPT = 0.97  # of the χ² that a gap would explain with one more channel to each side
+# A gap is abrupt if it explains this share of the χ² that it would with one more channel to each side.
+ABRUPT, ABRUPT_ON_LINES, CHANCE = 0.97, 0.998, 8.0  # the last is the χ² that noise may add
 
 Flaws = tuple[np.ndarray, set[float]]  # a trace's gaps and steps
 
@@ -95,12 +98,6 @@ class Search:
         """When all the spectra have been searched, it is known how rough their lines are."""
         if self.trace.is_readable(self.part) and self._is_rough(self._fits()):
             self._confirm(ROUGH_COST)
-
-    def step_evidence(self) -> Floats:
-        """The fall of χ² by a step at each channel, or 0 where none would be believed."""
-        fits = self._fits()
-        gains = self._gains(fits.best(), fits.variance_ka[fits.best()])
-        return np.asarray(gains[:, 0].clip(min=0) * (not self._is_rough(fits)))
 
     def _fits(self, twin_gaps: np.ndarray | None = None) -> Fits:
         """On the lines, the twin helps to tell how rough they are."""
@@ -197,13 +194,20 @@ class Search:
                 gaps, steps = self._flaws
                 gaps[first:last] = False
                 yield gaps, steps
+            if length(gap) <= USUAL_WIDTH and all(
+                abs(step - gap.start) > WIDEST for step in self.trace.steps
+            ):
+                gaps, steps = self._flaws  # it may bridge a step
+                gaps[gap] = False
+                yield from ((gaps, steps | {step}) for step in range(gap.start, gap.stop + 1))
         gaps, steps = self._flaws
         for step in self.trace.steps_in(self.part):
             yield gaps, steps - {step}
             yield from ((gaps, steps - {step} | {step + move}) for move in self._moves(-1, 1))
-            covered = gaps.copy()  # it may be the flank of a hit
-            covered[int(step) - 1 : int(step) + 2] = True
-            yield covered, steps - {step}
+            for before, after in HITS_AT_STEP:  # it may be the flank of a hit
+                covered = gaps.copy()
+                covered[max(int(step) - before, 0) : int(step) + after] = True
+                yield covered, steps - {step}
 
     def _doubtful_gaps(self) -> list[slice]:
         trace, part = self.trace, self.part
@@ -248,7 +252,8 @@ class Search:
     def _is_rough(self, fits: Fits) -> bool:
         """Whether the lines are hardly resolved. Their misfit is no Gaussian noise, and often passes 5 σ."""
         share = self.trace.smoothness(self.part).noise_share(*fits.best())
-        return self.is_on_lines and (share < RESOLVED or self.trace.width > COARSE)
+        misfits = fits.variance_ka[fits.best()] > (MISFIT * fits.noise) ** 2
+        return self.is_on_lines and (share < RESOLVED or misfits or self.trace.width > COARSE)
 
     def _is_in_twin(self, gap: slice) -> bool:
         """Whether a wide gap's counts are mostly those of the twin, once that is shifted and sharpened."""
@@ -283,17 +288,21 @@ class Search:
         middles = np.minimum(part.start + starts + widths // 2, part.stop - 1)
         wider = np.pad(falls, ((1, 0), (0, 2)), "edge")[:-1, 2:]
         is_narrow = widths <= np.where(sizes > 0, limits.spike[middles], limits.dip[middles])
-        is_credible = is_narrow & (falls > ABRUPT * wider - 6)
+        is_credible = is_narrow & (
+            falls > np.where(limits.lines[middles], ABRUPT_ON_LINES, ABRUPT) * wider - CHANCE
+        )
         is_credible[:, 0] = (sizes[:, 0] < limits.rise[part]) & (-sizes[:, 0] < limits.fall[part])
         gains = np.where(is_credible, falls, -np.inf)
         if twin_falls:
             shared = maximum_filter1d(twin_falls[0], 3, axis=0)  # the two are aligned only to a channel
             is_lone = (falls > LONE**2 * shared) & (np.abs(sizes) > LONE * np.abs(twin_sizes[0]))
+            # A wide dip in a line is more likely a hit in the twin.
+            is_lone &= (sizes > 0) | is_narrow | ~limits.lines[middles]
             is_lone[:, 0] |= sizes[:, 0] * twin_sizes[0][:, 0] < 0
             gains = np.maximum(gains, np.where(is_lone, falls - shared * (widths > 0), -np.inf))
         gains[starts + widths > length(part)] = -np.inf
         is_at_end = (part.start + starts < END) | (part.start + starts + widths > trace.size - END)
-        is_small = np.abs(sizes) < limits.least * np.where(is_at_end, 20, 1)
+        is_small = np.abs(sizes) < limits.least * np.where(is_at_end, 50, 1)
         gains[:, 1:][is_small[:, 1:] & self._are_new()] = -np.inf
         for step in (
             -WIDEST + 3,

@@ -30,6 +30,7 @@ FINEST = 0.11  # eV; finer channels are binned, so that a stretch is long enough
 STRETCH = 64  # channels that are looked at together
 LONG_STRETCH = 160  # on a plain continuum, more channels measure a step better
 DICHROISM = 0.3  # the share by which a line may differ from its guide
+MOST_BLANKS = 1000  # runs of zeros that are looked at; more are the noise of few counts
 LEAST_BELIEVED = 0.4  # of a stretch
 
 
@@ -75,8 +76,8 @@ class Trace:
 
     def shapes(self, part: slice) -> Floats:
         """X: one for each channel of the gaps, and then one for each step."""
-        beyond = _beyond(np.array(self.steps_in(part))[:, None], np.arange(part.start, part.stop))
-        return np.concatenate([np.eye(length(part))[self.gaps[part]], beyond])
+        steps = beyond(np.array(self.steps_in(part))[:, None], np.arange(part.start, part.stop))
+        return np.concatenate([np.eye(length(part))[self.gaps[part]], steps])
 
     def mend(self, guide: Floats | None = None) -> list[Flaw]:
         """Sets `counts`. A `guide` is another spectrum of the same lines, with NaN in its gaps."""
@@ -85,7 +86,7 @@ class Trace:
         for step in sorted(self.steps):
             amount, error = self.step_at(step)
             if np.isfinite(error):
-                self.offsets += amount * _beyond(step, np.arange(self.size))
+                self.offsets += amount * beyond(step, np.arange(self.size))
                 place = float(bounds[0] + step * self.width)
                 flaws.append(
                     Flaw(STEP, (place, place), amount, np.array([place, bounds[-1]]), np.array([[error]]))
@@ -177,7 +178,7 @@ def binning_of(spectrum: MeasuredSpectrum) -> int:
     return max(1, int(FINEST / spectrum.width))
 
 
-def _beyond(step: Floats | float, channels: np.ndarray) -> Floats:
+def beyond(step: Floats | float, channels: np.ndarray) -> Floats:
     return np.asarray(np.clip(channels + 1 - step, 0, 1), float)
 
 
@@ -204,13 +205,18 @@ def bridged(counts: Floats, gaps: np.ndarray) -> Floats:
 def without_blanks(spectrum: MeasuredSpectrum) -> MeasuredSpectrum:
     """Zeros amid many counts become NaN, and such channels at the ends are cut off."""
     counts = np.where(np.isfinite(spectrum.counts), spectrum.counts, np.nan)
-    zeros = counts == 0
-    for run in runs(zeros)[:1000]:
-        sides = counts[max(run.start - 4, 0) : run.start], counts[run.stop : run.stop + 4]
+    scatter = np.median(np.abs(np.diff(np.nan_to_num(counts))))
+    for run in runs(counts == 0)[:MOST_BLANKS]:
+        sides = [counts[max(run.start - 4, 0) : run.start][::-1], counts[run.stop : run.stop + 4]]
+        sides = [side for side in sides if len(side)]
         # Counts that fade or scatter down to zero are no flaw.
-        if not zeros.all() and all(
-            side.min() > 4 * np.ptp(side) + 30 * (np.ptp(side) == 0) for side in sides if len(side)
-        ):
+        is_level = all(side.min() > 4 * np.ptp(side) + 30 * (np.ptp(side) == 0) for side in sides)
+        is_in_peak = (
+            len(sides) == 2
+            and length(run) < 4
+            and min(side[0] for side in sides) > max(100 * scatter, 0.05 * np.nanmax(counts))
+        )
+        if sides and (is_level or is_in_peak):
             counts[run] = np.nan
     known = np.flatnonzero(~np.isnan(counts))
     if len(known) < max(MIN_CHANNELS, len(counts) / 4):

@@ -49,7 +49,33 @@ def blur_between(
     variance, error = float(weights @ at_lines), float(np.sqrt(weights @ covariance @ weights))
     least = max(2 * np.linalg.norm(weights * errors), abs(mimicked[0]), (LEAST_BLUR / frame.width) ** 2)
     lines_agree = np.ptp(at_lines) < abs(variance) + 2 * np.linalg.norm(errors)
-    return (variance, error) if applied or (abs(variance) > least and lines_agree) else (0.0, 0.0)
+    is_clear = abs(variance) > least and lines_agree and _is_mostly_blur(frame, spectrum, difference, noise)
+    return (variance, error) if applied or is_clear else (0.0, 0.0)
+
+
+def _is_mostly_blur(frame: Frame, spectrum: Floats, difference: Floats, noise: Floats) -> bool:
+    """Whether N″ explains most of what W and N′ leave at L3, beyond noise. It does not for multiplets."""
+    near = np.abs(frame.energy - frame.peaks[0]) < (frame.peaks[1] - frame.peaks[0]) / 3
+    shapes, values = line_shapes(frame, spectrum)[:4, near], np.vstack([difference, noise])[:, near]
+    without, with_blur = (
+        ((values - values @ np.linalg.pinv(used) @ used) ** 2).sum(axis=1) for used in (shapes[:3], shapes)
+    )
+    return bool(without[0] - with_blur[0] > 2 * (with_blur[0] - 1.5 * with_blur[1:].mean()))
+
+
+def line_shapes(frame: Frame, spectrum: Floats) -> Floats:
+    """N, and W, N′ and N″ near each line, from which the difference there is nearly made."""
+    smooth, shapes = gaussian_filter1d(spectrum, SMOOTHING * frame.line_width / frame.width), [spectrum]
+    for peak in frame.peaks:
+        distance = np.abs(frame.energy - peak) / ((frame.peaks[1] - frame.peaks[0]) / 2)
+        near, line = distance <= 1, np.zeros(len(spectrum))
+        if near.sum() >= LEAST_CHANNELS:
+            line[near] = spectrum[near] - _step(smooth[near])
+            taper = np.cos(np.pi / 2 * np.clip(2 * distance - 1, 0, 1)) ** 2
+            shapes += [
+                taper * shape for shape in (line, np.gradient(smooth), np.gradient(np.gradient(smooth)))
+            ]
+    return np.array(shapes)
 
 
 def _rules(frame: Frame, spectrum: Floats, derivatives: int, past_peak: float) -> Floats:

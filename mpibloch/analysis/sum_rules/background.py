@@ -29,7 +29,7 @@ def power_laws(frame: Frame, counts: Floats, low_losses: Sequence[LowLoss | None
     pure = [_power_law(frame, one) for one in counts]
     forms = [np.array([law for law, _ in pure])]
     if all(low_losses):
-        bends = [_bend(frame, low, r) for low, (_, r) in zip(low_losses, pure, strict=True) if low]
+        bends = [bend_of(frame, low, r) for low, (_, r) in zip(low_losses, pure, strict=True) if low]
         forms.append(
             np.array([b * _power_law(frame, one / b)[0] for one, b in zip(counts, bends, strict=True)])
         )
@@ -58,7 +58,7 @@ def law_changes(frame: Frame, law: Floats, residual: Floats) -> tuple[Floats, Fl
     return np.linalg.solve(probes @ shapes.T, probes @ residual.T).T[..., :2], shapes[:2]
 
 
-def _bend(frame: Frame, low_loss: LowLoss, exponent: float) -> Floats:
+def bend_of(frame: Frame, low_loss: LowLoss, exponent: float) -> Floats:
     """A power law spread by the low loss, over the law itself. Spreading steepens it, to this exponent."""
     losses, shares = low_loss.coarse
     origins, own = np.maximum(1 - losses / frame.energy[:, None], LOWEST_ORIGIN), exponent

@@ -15,17 +15,26 @@ MOST_PLURAL = 1.0  # the logarithm of the largest correction in one pass
 
 
 def corrections(
-    matches: Sequence[Match], terms: Sequence[list[Term]], noise: Floats, gain: float, has_dark_flaw: bool
+    matches: Sequence[Match],
+    terms: Sequence[list[Term]],
+    noise: Floats,
+    doubts: Sequence[Floats],
+    gain: float,
+    has_dark_flaw: bool,
 ) -> list[Correction]:
     """For each spectrum, with those that it has had. `noise` is [pair, draw, E] of the differences."""
     first = matches[0].first.correction
     found, plurals = [replace(first, blur=0.0)], []
-    for match, own, draws in zip(matches, terms, noise, strict=True):
+    for match, own, draws, doubt in zip(matches, terms, noise, doubts[1:], strict=True):
         correction = match.other.correction
-        if offset := offset_of(match, draws, gain, has_dark_flaw):
+        if offset := offset_of(
+            match, own, draws, np.vstack([doubts[0], match.factor * doubt]), gain, has_dark_flaw
+        ):
             correction = replace(correction, offset=offset[0], offset_error=offset[1])
         difference, scatter = (match.parts(own, values).measured for values in (match.difference, draws))
-        blur, error = blur_between(match.frame, match.mean, difference, scatter, correction.blur - first.blur)
+        blur, error = blur_between(
+            match.frame, match.weighted_mean, difference, scatter, correction.blur - first.blur
+        )
         both, alone = _plural(match, own)
         plurals.append(both)
         found.append(replace(correction, blur=blur, blur_error=error, plural=correction.plural * alone))

@@ -21,7 +21,8 @@ class Draws:
     bare: Floats  # of the counts
     counting: Floats  # the same, with the power laws following it
     plural: Floats  # of the low losses
-    repairs: Floats
+    repairs: Floats  # and of the corrections
+    doubts: Floats  # the independent errors of the repairs, as [pair, error, E]
     low_losses: dict[LowLoss, Floats]  # their own unit noise
 
     @classmethod
@@ -36,7 +37,7 @@ class Draws:
             for low in dict.fromkeys(one.low_loss for one in spectra if one.low_loss)
         }
         changes = {low: _change(low, draws, channels) for low, draws in low_noise.items()}
-        bare, counting, plural, repairs = np.zeros((4, len(spectra), DRAWS, channels))
+        bare, counting, plural = np.zeros((3, len(spectra), DRAWS, channels))
         for i, (one, shift, factor) in enumerate(zip(spectra, shifts, factors, strict=True)):
             draws = np.sqrt(one.variance) * random.normal(size=(DRAWS, channels))
             bare[i], counting[i] = (
@@ -46,17 +47,34 @@ class Draws:
             if one.low_loss:
                 plural[i] = factor * one.single(one.edge, shift, changes[one.low_loss])
 
-        low_amounts = {low: random.normal(size=(DRAWS, len(low.doubts))) for low in low_noise}
+        # Each independent error of a repair, as [error, spectrum, E].
+        rows = []
+        for i, (one, shift, factor) in enumerate(zip(spectra, shifts, factors, strict=True)):
+            rows += [
+                np.outer(np.arange(len(spectra)) == i, factor * row)
+                for row in one.changed(frame, doubts[i], shift)
+            ]
+        for low in (low for low in low_noise if len(low.doubts)):
+            change, errors = (
+                _change(low, low.doubts, channels),
+                np.zeros((len(low.doubts), len(spectra), channels)),
+            )
+            for i, (one, shift, factor) in enumerate(zip(spectra, shifts, factors, strict=True)):
+                if one.low_loss is low:
+                    errors[:, i] = factor * one.single(one.edge, shift, change)
+            rows += list(errors)
+        shapes = np.moveaxis(np.reshape(rows, (len(rows), len(spectra), channels)), 1, 0)
+        repairs = random.normal(size=(DRAWS, len(rows))) @ shapes
         for i, (one, shift, factor) in enumerate(zip(spectra, shifts, factors, strict=True)):
             offset = np.full(channels, one.correction.offset_error)
             blur = one.correction.blur_error / 2 * np.gradient(np.gradient(one.edge))
-            errors = one.changed(frame, np.vstack([doubts[i], offset, blur]), shift)
-            repairs[i] = factor * random.normal(size=(DRAWS, len(errors))) @ errors
-            if (low := one.low_loss) and len(low.doubts):
-                errors = one.single(one.edge, shift, _change(low, low.doubts, channels))
-                repairs[i] += factor * low_amounts[low] @ errors
-        bare, counting, plural, repairs = (v[1:] - v[0] for v in (bare, counting, plural, repairs))
-        return cls(bare, counting, plural, repairs, low_noise)
+            repairs[i] += (
+                factor * random.normal(size=(DRAWS, 2)) @ one.changed(frame, np.array([offset, blur]), shift)
+            )
+        bare, counting, plural, repairs, shapes = (
+            v[1:] - v[0] for v in (bare, counting, plural, repairs, shapes)
+        )
+        return cls(bare, counting, plural, repairs, shapes, low_noise)
 
 
 def _change(low: LowLoss, errors: Floats, channels: int) -> Numbers:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from mpibloch.analysis.camera.flaws import Mended, doubts_on
+from mpibloch.analysis.camera.flaws import Flaw, Mended
 from mpibloch.analysis.channels import resampled
 from mpibloch.analysis.plural import LowLoss
 from mpibloch.arrays import Floats
@@ -45,7 +45,7 @@ class Frame:
     peaks: tuple[float, float]
     line_width: float  # of L3, at half its height
     follows_tails: bool  # the windows are not the user's, so what lies outside them counts too
-    doubts: tuple[Floats, ...]  # [error, E] for each spectrum, that its repairs have left
+    flaws: tuple[tuple[Flaw, ...], ...]  # that were mended in each spectrum
     has_dark_flaw: bool  # a repair has shown that the dark reference is off
 
     @property
@@ -114,11 +114,9 @@ def framed(
         raise InputError("the spectra do not cover the same energies, or their channels are too wide")
     counts = [resampled(one.energy, one.counts, energy + s) for one, s in zip(spectra, shifts, strict=True)]
     peaks = peak, min(peak + lines.gap, energy[-1])
-    doubts = tuple(doubts_on(one.flaws, energy + shift) for one, shift in zip(mended, shifts, strict=True))
+    flaws = tuple(one.flaws for one in mended)
     is_dark = any(flaw.is_dark for one in (*mended, *lows) for flaw in one.flaws)
-    return Frame(
-        energy, np.array(counts), shifts, bounds, peaks, line_width, windows is None, doubts, is_dark
-    )
+    return Frame(energy, np.array(counts), shifts, bounds, peaks, line_width, windows is None, flaws, is_dark)
 
 
 def _are_within(windows: Floats, spectrum: MeasuredSpectrum) -> bool:

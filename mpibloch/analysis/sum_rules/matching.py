@@ -18,6 +18,16 @@ from mpibloch.arrays import Floats, Numbers
 SOURCES = ("noise", "background", "normalisation", "tails", "alignment", "low loss", "misfit", "repairs")
 CALLED_FOR = 3.5  # standard deviations by which a further term must show itself
 MATTERS = 0.002  # and the share of the lines' dichroism by which it must change their sum
+LEAST_DICHROISM = 0.01  # of the lines, for their copy to be measured
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The dark steps of a spectrum against the first, beyond those that were mended in each."""
+
+    counts: Floats  # that are taken off each channel
+    doubts: Floats  # [error, E], of all the steps of both
+    new: tuple[tuple[float, float], ...]  # the place in eV and the height of those that neither had shown
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,7 @@ class Correction:
     blur: float = 0.0  # the variance that is added to its resolution, in channels²
     blur_error: float = 0.0
     plural: float = 1.0  # its plural scattering, over that of its low loss
+    steps: Steps | None = None
 
     def is_near(self, other: "Correction") -> bool:
         """So near that another pass would change nothing."""
@@ -103,6 +114,12 @@ class Match:
     def mean(self) -> Floats:
         return (self.factor * self.moved + self.reference) / 2
 
+    @property
+    def weighted_mean(self) -> Floats:
+        """Its noise is independent of that of the difference."""
+        share = np.median(self.first.variance * self.weights)
+        return np.asarray(self.reference + share * self.difference)
+
     @cached_property
     def replicas(self) -> list[Term]:
         """A wrong low loss leaves a copy of the lines at the plasmon's energy.
@@ -111,7 +128,9 @@ class Match:
         """
         if not (self.first.low_loss and self.other.low_loss and self.frame.has_room):
             return []
-        own = self.other.replica(self.factor * self.moved)
+        own, inside = self.other.replica(self.factor * self.moved), self.frame.inside
+        if np.abs(self.difference[inside]).sum() < LEAST_DICHROISM * self.mean[inside].sum():
+            return []
         shapes = [own - self.first.replica(self.reference)]
         if self.other.low_loss is not self.first.low_loss:
             shapes.append(own)
@@ -131,10 +150,10 @@ class Match:
         """Of one more term, in differences [..., E]."""
         return np.asarray(differences @ continuum.estimator(self.frame, [*terms, term], self.weights)[-1])
 
-    def called_for(self, terms: list[Term], draws: Floats, repairs: Floats, gain: float) -> list[Term]:
+    def called_for(self, terms: list[Term], draws: Floats, doubts: Floats, gain: float) -> list[Term]:
         """With those further terms that stand out of the noise and change the result.
 
-        A replica is also fitted if the continuum measures it better than a repaired low loss does.
+        The error of a repair, in `doubts` as [error, E], is fitted too if the continuum measures it better.
         """
         terms, left = list(terms), list(self.doubtful)
         if len(left) == 1:
@@ -144,10 +163,11 @@ class Match:
             left.append(continuum.slope_term(self.frame, terms[0]))
             logs = np.log(self.frame.energy / self.frame.peaks[0])
             left += [Term("background", term.shape * logs) for term in self.backgrounds[1:]]  # a curvature
-        for term in reversed(self.replicas):
-            is_corrected = self.other.correction.plural != 1
-            is_doubtful = self.amount(terms, term, repairs).std() > self.amount(terms, term, draws).std()
-            (terms if is_corrected or is_doubtful else left).append(term)
+        (terms if self.other.correction.plural != 1 else left).extend(self.replicas)
+        for term in (Term("repairs", shape) for shape in doubts):
+            is_seen = self.amount(terms, term, term.shape) > 0.99  # the other terms leave something of it
+            if is_seen and self.amount(terms, term, draws).std() < 1:
+                terms.append(term)
         while left:
             now = self.frame.integrals(self.parts(terms, self.difference).magnetic)
             scores = []
@@ -161,8 +181,16 @@ class Match:
             terms.append(left.pop(int(np.argmax(scores))))
         return terms
 
-    def errors(self, terms: list[Term], bare: Floats, counting: Floats, low_loss: Floats) -> Floats:
-        """[source, draw, line], up to the low loss. `bare` noise has moved no power law."""
+    def errors(
+        self,
+        terms: list[Term],
+        bare: Floats,
+        counting: Floats,
+        low_loss: Floats,
+        repairs: Floats,
+        misfit: float,
+    ) -> Floats:
+        """[source, draw, line]. `bare` noise has moved no power law."""
 
         def up_to(source: str) -> list[Term]:
             return [term for term in terms if SOURCES.index(term.source) <= SOURCES.index(source)]
@@ -175,7 +203,12 @@ class Match:
         stages += [
             self.parts(up_to("tails"), counting + tails).magnetic - tails,
             self.aligned(up_to("alignment"), counting + tails) - tails,
-            self.aligned(terms, counting + low_loss + tails) - tails,
+            self.aligned(up_to("low loss"), counting + low_loss + tails) - tails,
+        ]
+        enlarged = np.sqrt(misfit) * (counting + low_loss) + tails
+        stages += [
+            self.aligned(up_to("misfit"), enlarged) - tails,
+            self.aligned(terms, enlarged + repairs) - tails,
         ]
         return np.array([self.frame.integrals(stage) for stage in stages])
 

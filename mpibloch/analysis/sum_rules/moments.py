@@ -106,6 +106,8 @@ def sum_rules(
     whole = _Equations(frame, mean_spin, mean_orbital[:, None], weights, first.l2_strength)
     apart = _Equations(frame, spin, orbital, weights, first.l2_strength)
     errors, significance = whole.errors(magnetic, draws)
+    if 0 < abs(significance[0]) < 3:  # a ratio of two noises, whose error is not what its slopes suggest
+        errors[-1] = np.maximum(errors[-1], 1 / 3 / abs(significance[0]))
     sites, faint = {}, []
     if len(first.labels) > 1 and apart.tells_apart():
         site_errors, site_significance = apart.errors(magnetic, draws)

@@ -5,23 +5,26 @@ the same steps, one more at a time, to show what each adds to the error.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from mpibloch.analysis.camera.flaws import STEP, doubts_on
 from mpibloch.analysis.plural import LowLoss
 from mpibloch.analysis.sum_rules import noise
 from mpibloch.analysis.sum_rules.background import has_background, power_laws
 from mpibloch.analysis.sum_rules.continuum import Term
 from mpibloch.analysis.sum_rules.corrections import corrections
 from mpibloch.analysis.sum_rules.dark_level import pedestal
+from mpibloch.analysis.sum_rules.dark_steps import steps_of
 from mpibloch.analysis.sum_rules.draws import Draws
 from mpibloch.analysis.sum_rules.frame import Frame
 from mpibloch.analysis.sum_rules.matching import Correction, Match, Spectrum
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
 
-PASSES = 5  # at most; spectra that need no correction take one
+CORRECTIONS = 4  # passes that are added at most; spectra without flaws need none
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,10 @@ class _Pass:
         applied: list[Correction],
         align: bool,
     ) -> None:
-        self.applied, self.counts = applied, frame.counts[rows] - [[one.offset] for one in applied]
+        self.frame, self.rows, self.applied = frame, rows, applied
+        self.counts = frame.counts[rows] - [
+            one.offset + (one.steps.counts if one.steps else 0 * frame.energy) for one in applied
+        ]
         self.has_background = has_background(frame, self.counts)
         laws = power_laws(frame, self.counts, low_losses) if self.has_background else 0 * self.counts
         self.edges = self.counts - laws
@@ -72,10 +78,37 @@ class _Pass:
             backgrounds = [Term("background", shape / responses[0]) for shape in shapes]
         self.matches = [Match(frame, first, other, backgrounds, align) for other in others]
         self.free = [match.terms(equal=False) for match in self.matches]
-        self._measure_noise(Draws.of(self.matches, frame.doubts[rows], rows.start))
+        self._measure_noise()
 
-    def _measure_noise(self, unit: Draws) -> None:
-        matches = self.matches
+    def with_steps(self) -> list[Correction]:
+        """Dark steps spoil all the other comparisons, so they are measured first."""
+        flaws, shifts, found = self.frame.flaws[self.rows], self.frame.shifts[self.rows], self.applied[:1]
+        for i, match in enumerate(self.matches, 1):
+            steps = (
+                steps_of(match, self.bare[i - 1], flaws[0], flaws[i], shifts[[0, i]])
+                if match.has_continuum
+                else None
+            )
+            found.append(replace(self.applied[i], steps=steps))
+        return found
+
+    @cached_property
+    def doubts(self) -> list[Floats]:
+        """Of each spectrum's repairs, as [error, E]."""
+        found, has_steps = [], any(one.steps for one in self.applied)
+        for flaws, shift, one in zip(
+            self.frame.flaws[self.rows], self.frame.shifts[self.rows], self.applied, strict=True
+        ):
+            kept = [flaw for flaw in flaws if not (has_steps and flaw.kind == STEP)]
+            found.append(
+                np.vstack(
+                    [doubts_on(kept, self.frame.energy + shift), *(one.steps.doubts if one.steps else [])]
+                )
+            )
+        return found
+
+    def _measure_noise(self) -> None:
+        matches, unit = self.matches, Draws.of(self.matches, self.doubts, self.rows.start)
         found = self._powers(unit.counting, unit.plural).noise()
         if found is None or not (matches[0].has_continuum or self.has_background):
             found = noise.Noise(noise.rough_gain(self.counts, self.variances), None)
@@ -84,10 +117,8 @@ class _Pass:
         self.bare, self.counting = np.sqrt(found.gain) * unit.bare, np.sqrt(found.gain) * unit.counting
         self.plural = np.sqrt(np.mean(low_gains or 0)) * unit.plural
         if matches[0].has_continuum:
-            given = zip(matches, self.free, self.counting + self.plural, self.repairs, strict=True)
-            self.free = [
-                m.called_for(terms, draws, repairs, found.gain) for m, terms, draws, repairs in given
-            ]
+            given = zip(matches, self.free, self.counting + self.plural, unit.doubts, strict=True)
+            self.free = [m.called_for(terms, draws, doubts, found.gain) for m, terms, draws, doubts in given]
         self.misfit = 1.0 if found.blur is None else self._powers(self.counting, self.plural).misfit(1, 1)
 
     def _powers(self, counting: Floats, plural: Floats) -> noise.Powers:
@@ -101,8 +132,9 @@ class _Pass:
         return noise.Powers.of(self.matches[0].frame, weights, *residuals)
 
     def corrected(self) -> list[Correction]:
-        draws, frame = self.counting + self.plural, self.matches[0].frame
-        return corrections(self.matches, self.free, draws, self.noise.gain, frame.has_dark_flaw)
+        has_dark_flaw = self.frame.has_dark_flaw or any(one.steps for one in self.applied)
+        draws = self.counting + self.plural
+        return corrections(self.matches, self.free, draws, self.doubts, self.noise.gain, has_dark_flaw)
 
 
 def reduced(
@@ -115,26 +147,25 @@ def reduced(
     align: bool,
 ) -> Reduced:
     """`rows` are the condition's spectra in the frame. `responses` are their T; `signs` add up to zero."""
-    applied = [Correction()] * len(responses)
-    if not has_background(frame, frame.counts[rows]):
-        applied = [Correction(*pedestal(frame, counts)) for counts in frame.counts[rows]]
-    for _ in range(PASSES):
+    applied = [Correction(*pedestal(frame, counts)) for counts in frame.counts[rows]]
+    last = _Pass(frame, rows, low_losses, responses, applied, align)
+    applied = last.with_steps()
+    if any(one.steps for one in applied):
         last = _Pass(frame, rows, low_losses, responses, applied, align)
+    for _ in range(CORRECTIONS):
         applied = last.corrected()
         if all(map(Correction.is_near, applied, last.applied)):
             break
+        last = _Pass(frame, rows, low_losses, responses, applied, align)
     matches, free, misfit = last.matches, last.free, last.misfit
     fixed = [match.terms(equal=True) for match in matches]
     by_continuum = [m.parts(terms, m.difference) for m, terms in zip(matches, free, strict=True)]
     as_computed = [m.parts(terms, m.moved - m.reference) for m, terms in zip(matches, fixed, strict=True)]
     chosen, others = (as_computed, by_continuum) if equal_exposure else (by_continuum, as_computed)
-    errors = []
-    for i, (match, terms) in enumerate(zip(matches, fixed if equal_exposure else free, strict=True)):
-        stages = match.errors(terms, last.bare[i], last.counting[i], last.plural[i])
-        with_misfit = np.sqrt(misfit) * stages[-1]
-        errors.append(
-            [*stages, with_misfit, with_misfit + frame.integrals(match.aligned(terms, last.repairs[i]))]
-        )
+    errors = [
+        match.errors(terms, last.bare[i], last.counting[i], last.plural[i], last.repairs[i], misfit)
+        for i, (match, terms) in enumerate(zip(matches, fixed if equal_exposure else free, strict=True))
+    ]
     factors = np.array([1.0, *(match.factor for match in matches)])
     draws = np.sqrt(misfit) * (last.counting + last.plural) + last.repairs
     doubts = [

@@ -88,9 +88,12 @@ def _on_corrections(frame: Frame, found: Reduced, names: Sequence[str]) -> list[
     notes, plurals = [], {}
     for name, one in zip(names, found.corrections, strict=True):
         if abs(one.offset) > one.offset_error:
-            against = f", measured against {names[0]}" if found.has_background else ""
-            size = f"{one.offset:+.3g} ± {one.offset_error:.2g} counts a channel{against}"
+            against = f", measured against {names[0]}" if found.has_background and one.offset_error else ""
+            size = f"{one.offset:+.3g} counts a channel{against}"
             notes.append(f"Mended in {name}: a dark offset ({size}).")
+        for place, height in one.steps.new if one.steps else ():
+            size = f"{height:+.3g} counts a channel, measured against {names[0]}"
+            notes.append(f"Mended in {name}: a dark step at {place:.1f} eV ({size}).")
         if one.blur:
             sigma = np.sqrt(one.blur) * frame.width
             notes.append(
