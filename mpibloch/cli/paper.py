@@ -8,7 +8,9 @@ from pathlib import Path
 
 from mpibloch.cli.options import positive
 from mpibloch.errors import InputError, Stopped
+from mpibloch.parallel.launch import world
 from mpibloch.parallel.stopping import StopRequest
+from mpibloch.parallel.team import Team
 
 CASES = ("term-histogram", "weak-spots", "convergence", "tilt-series", "row-rocking", "zone-rocking")
 
@@ -34,18 +36,16 @@ def execute(arguments: argparse.Namespace) -> int:
     stop = StopRequest()
     stop.listen()
     deadline = time.monotonic() + (arguments.max_time or math.inf)
+    team = Team(world(whole_allocation=True), stop)  # it settles the threads before NumPy loads
+    stop.listen()  # again, as an MPI library may have set handlers of its own
 
     from mpibloch.paper.cases import variants
     from mpibloch.paper.folder import Folder
     from mpibloch.paper.runs import compute
-    from mpibloch.parallel.launch import world
-    from mpibloch.parallel.team import Team
     from mpibloch.running.loop import Timing
     from mpibloch.running.progress import Progress
     from mpibloch.running.runner import Options
 
-    comm = world(whole_allocation=True)
-    stop.listen()  # again, as an MPI library may have set handlers of its own
     cases = list(dict.fromkeys(arguments.cases)) or CASES
     for case in cases:
         if case not in CASES:
@@ -62,7 +62,7 @@ def execute(arguments: argparse.Namespace) -> int:
         if stop.reason or time.monotonic() > deadline:
             raise Stopped(f"stopped by {stop.reason or '--max-time'}; the same command resumes it")
 
-    with Team(comm, stop) as team:
+    with team:
         say = Progress(team.rank == 0 and not arguments.quiet).say
         for case, waiting in team.from_first(lambda: folder.prepare(cases)).items():
             for name in waiting:

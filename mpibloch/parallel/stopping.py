@@ -13,7 +13,6 @@ from types import FrameType
 from typing import NoReturn, TypeVar
 
 from mpibloch.errors import Stopped
-from mpibloch.parallel.threads import one_thread
 
 T = TypeVar("T")
 SIGNALS = signal.SIGUSR1, signal.SIGTERM, signal.SIGINT
@@ -65,8 +64,7 @@ def in_background(function: Callable[[], T]) -> "Future[T]":
 
     def work() -> None:
         try:
-            with one_thread():  # OpenMP keeps its thread count per thread
-                value = function()
+            value = function()
         except BaseException as error:
             future.set_exception(error)
         else:
