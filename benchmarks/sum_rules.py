@@ -193,14 +193,15 @@ def trials(
 
 def print_table(cases: dict[str, dict[str, Any]], count: int, peak_counts: float, seed: int) -> None:
     """`cases` holds the arguments of `trials` for each row."""
-    print("| spectra | bias | scatter | median error bar | within one error bar | beyond three | refused |")
-    print("|---" * 7 + "|")
+    titles = "spectra", "bias", "median miss", "scatter", "median error bar", "within one", "beyond three"
+    print(f"| {' | '.join(titles)} | refused |\n" + "|---" * 8 + "|")
     for name, case in cases.items():
         rows = trials(count, peak_counts, seed=seed, **case)
         misses, errors = rows[~np.isnan(rows[:, 0])].T
         cells = [
             name,
             f"{misses.mean():+.4f} ± {misses.std() / np.sqrt(len(misses)):.4f}",
+            f"{np.median(misses):+.4f}",
             f"{misses.std():.3f}",
             f"{np.median(errors):.3f}",
             f"{np.mean(np.abs(misses) < errors):.0%}",
