@@ -6,7 +6,7 @@ and Co (FeCTChen.mf, Co.mf) and two low losses (ll.msa, Cr_L_ll.hspy).
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -160,7 +160,7 @@ def flawed(
 
 
 def trials(
-    count: int,
+    numbers: Iterable[int],
     peak_counts: float,
     element: str = "Fe",
     shapes: Callable[[np.random.Generator, float], Shapes] = model_shapes,
@@ -171,7 +171,7 @@ def trials(
     """[trial, 2]: how far the fit was from the truth, and its error bar. NaN where it refused."""
     job, (l3, l2) = job_of(element), LINES[element]
     result, (t, v), rows = mpibloch.run(job), responses(job, l3 + ABOUT_L3.clip(-40, 130)), []
-    for trial in range(count):
+    for trial in numbers:
         random = np.random.default_rng([seed, trial])
         true, paths = shapes(random, l2 - l3), random.uniform(0.1, 0.9)
         lows = [
@@ -196,7 +196,7 @@ def print_table(cases: dict[str, dict[str, Any]], count: int, peak_counts: float
     titles = "spectra", "bias", "median miss", "scatter", "median error bar", "within one", "beyond three"
     print(f"| {' | '.join(titles)} | refused |\n" + "|---" * 8 + "|")
     for name, case in cases.items():
-        rows = trials(count, peak_counts, seed=seed, **case)
+        rows = trials(range(count), peak_counts, seed=seed, **case)
         misses, errors = rows[~np.isnan(rows[:, 0])].T
         cells = [
             name,

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr, voigt_profile
 
 import mpibloch
-from benchmarks import site_moments
+from benchmarks import camera_spectra, site_moments, sum_rules
 from mpibloch.analysis.camera.core_loss import mended_core_losses
 from mpibloch.analysis.camera.low_loss import mended_low_loss
 from mpibloch.cli.main import main
@@ -64,6 +64,21 @@ def test_each_folder_gives_the_value_of_the_flawless_spectra(folder, note, capsy
 def test_a_hit_is_mended_anywhere(fit, at, hit):
     found = fit(added(UPPER, at, hit))
     assert found.ml_ms == pytest.approx(CLEAN, abs=0.004) and f"{at:.1f}" in mended(found)
+
+
+def test_a_hit_as_smooth_as_a_line_is_refused_until_it_is_masked(fit):
+    hit = 1.5e5 * np.exp(-0.5 * ((ENERGY - 702.5) / 0.9) ** 2)
+    with pytest.raises(mpibloch.InputError, match="lower spectrum has a peak near 70[23] eV .* NaN"):
+        fit(lower=LOWER + hit)
+    found = fit(lower=np.where(hit > 2e3, np.nan, LOWER + hit))
+    assert abs(found.ml_ms - CLEAN) < found.error < 0.03
+
+
+@pytest.mark.parametrize("trial", [16, 85])
+def test_the_repair_of_a_zero_loss_peak_and_the_continuum_do_not_run_apart(trial):
+    """Two pairs of the benchmark, in which the two took opposite amounts, and gave −0.8."""
+    ((miss, error),) = sum_rules.trials([trial], 1e6, seed=7, damage=camera_spectra.clipped_zero_loss)
+    assert abs(miss) < 3 * error < 0.1
 
 
 def test_hot_dead_and_masked_channels_of_both_spectra(fit):

@@ -59,7 +59,7 @@ def test_a_blur_does_not_shrink_the_error():
 
 def test_flawed_spectra_are_unbiased_and_their_error_bar_is_their_scatter():
     """The first trials of the benchmark. So few cannot show a bias below their own standard error."""
-    misses, errors = made.trials(24, 1e6, seed=2).T
+    misses, errors = made.trials(range(24), 1e6, seed=2).T
     assert abs(misses.mean()) < 0.004 + 2 * misses.std() / np.sqrt(len(misses))
     assert 0.7 < np.sqrt(np.mean((misses / errors) ** 2)) < 1.4
 
@@ -68,7 +68,7 @@ def test_the_tail_of_a_measured_dichroism_is_counted(shared):
     folder = shared / "measured" / "spectra"
     table, low = np.loadtxt(folder / "FeCTChen.mf"), made.measured_low_loss(folder / "ll.msa")
     misses = made.trials(
-        3, 1e9, shapes=lambda random, gap: made.measured_shapes(random, gap, table), low_loss=low
+        range(3), 1e9, shapes=lambda random, gap: made.measured_shapes(random, gap, table), low_loss=low
     )
     assert abs(misses[:, 0].mean()) < 0.004
 

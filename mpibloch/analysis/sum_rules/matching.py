@@ -179,6 +179,11 @@ class Match:
             if max(scores) < CALLED_FOR:
                 break
             terms.append(left.pop(int(np.argmax(scores))))
+        # The error of a mended zero-loss peak has nearly the shape of a replica, and the two would run apart.
+        for term in [term for term in terms if term.source == "repairs"]:
+            others = [other for other in terms if other is not term]
+            if any(one in others for one in self.replicas) and self.amount(others, term, draws).std() >= 1:
+                terms = others
         return terms
 
     def errors(

@@ -16,9 +16,10 @@ from mpibloch.analysis.sum_rules.alignment import slope_weights
 from mpibloch.analysis.sum_rules.frame import Frame
 from mpibloch.analysis.sum_rules.matching import SOURCES
 from mpibloch.analysis.sum_rules.reduction import Reduced, reduced
-from mpibloch.analysis.sum_rules.remarks import remarks, steps
+from mpibloch.analysis.sum_rules.remarks import remarks, spectrum_name, steps
 from mpibloch.analysis.sum_rules.report import SiteMoment, SumRules
 from mpibloch.analysis.sum_rules.responses import Responses
+from mpibloch.analysis.sum_rules.signs import lone_peak
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
 
@@ -89,6 +90,13 @@ def sum_rules(
         reduced(frame, part, low_losses[part], one.plain, one.signs, equal_exposure, align)
         for part, one in zip(rows, conditions, strict=True)
     ]
+    for number, one in enumerate(found if align else ()):
+        if lone := lone_peak(frame, one.spectra, one.variance):
+            raise InputError(
+                f"{spectrum_name(first.names[lone[0]], number, len(found))} has a peak near {lone[1]:.0f} eV "
+                "where another has none, which no dichroism makes. If it is an X-ray hit, set its "
+                "channels to NaN"
+            )
     scales, offsets = _common_scale(frame, found, align)
 
     def gathered(name: str) -> Floats:

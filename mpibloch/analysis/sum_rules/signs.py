@@ -1,4 +1,4 @@
-"""Signs of plural scattering in an edge that was not deconvolved."""
+"""Signs that matched spectra still hold something else than one edge: plural scattering, or a wide hit."""
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -9,6 +9,18 @@ from mpibloch.arrays import Floats
 SMOOTHING = 5.0  # eV
 HUMP = 0.03  # of the continuum
 STEPS = 2.1  # the continuum over the valley between the lines; by the branching ratio it is 1.5
+# No dichroism leaves one spectrum this share of another. It must do so clearly, in this share of the lines.
+LONE, CLEARLY, LEAST_AREA = 0.15, 8.0, 0.03
+
+
+def lone_peak(frame: Frame, spectra: Floats, variance: float) -> tuple[int, float] | None:
+    """The spectrum and the loss of a peak that the others lack. A hit may be as smooth as a line."""
+    smooth = uniform_filter1d(spectra, max(1, round(1 / frame.width)))
+    low, high = smooth.min(axis=0).clip(min=0), smooth.max(axis=0)
+    excess = (high - low) * (frame.inside & (low < LONE * high) & (high - low > CLEARLY * np.sqrt(variance)))
+    if not variance or excess.sum() <= LEAST_AREA * high[frame.inside].sum():
+        return None
+    return int(smooth[:, excess.argmax()].argmax()), float(frame.energy[excess.argmax()])
 
 
 def shows_plural_scattering(frame: Frame, spectrum: Floats, variance: float) -> bool:
