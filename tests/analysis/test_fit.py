@@ -36,7 +36,7 @@ def test_a_turned_and_mirrored_pattern_gives_its_setting(tmp_path):
     for name, value in (expected | {"background": 200, "rotation_deg": 90, "pixel_mrad": 1.25}).items():
         assert (np.abs(np.subtract(getattr(found, name), value)) < 4 * found.errors[name]).all(), name
     assert found.errors["thickness_nm"] < 0.25 and found.errors["tilt_mrad"].max() < 0.05
-    assert found.misfit < 0.01 and not found.notes and "33." in str(found)
+    assert found.misfit < 0.01 and found.notes == ("Pixels left out: 1 hot or dead.",) and "33." in str(found)
 
 
 def test_a_wrong_calibration_is_not_passed_off_as_a_fit():

@@ -126,7 +126,7 @@ class _Pair:
         for channel in tops:
             if blunt[top] - blunt[channel] <= FLAT * (blunt[top] - foot):
                 clipped |= flat_top(own.recorded, channel, foot, own.noise.scatter[channel])
-        if own.recorded[0] >= blunt[top] and np.ptp(own.recorded[:LEAST_EQUAL]) == 0:
+        if own.recorded[0] >= blunt[top] > foot and np.ptp(own.recorded[:LEAST_EQUAL]) == 0:
             clipped |= own.recorded == own.recorded[0]
         if clipped[:LEAST_EQUAL].any():  # the background, which falls
             clipped[

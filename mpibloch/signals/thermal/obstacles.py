@@ -19,8 +19,8 @@ def _obstacle(experiment: Experiment) -> str | None:
         thickest := experiment.stack.depths.max() + experiment.sample.spreads.excess
     ) > 10 * limits.THERMAL_NM:
         return (
-            f"has a limit of {limits.THERMAL_NM:g} nm, and sample.thickness_nm reaches {thickest / 10:g} nm "
-            "with its layers, wedge or spread"
+            f"has a limit of {limits.THERMAL_NM:g} nm, and sample.thickness_nm reaches {thickest / 10:g} nm, "
+            "wedge, spread and layers included"
         )
     if experiment.detector.kind == "eels" and experiment.probe:
         return 'gives no background for the energy-loss image of a [probe]; detector.kind = "edx" has it'
