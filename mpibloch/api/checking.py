@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from typing import Any
 
 from mpibloch.api.running import JobSource
@@ -32,9 +31,7 @@ def check(
     job: JobSource, *, overrides: Overrides = (), plot: str | os.PathLike[str] | None = None
 ) -> Checked:
     """The crystal as read, the geometry and the cost. `plot` draws the spots and the detector."""
-    parsed = read_job(job, overrides)
-    for warning in parsed.warnings:
-        warnings.warn(warning, stacklevel=2)
+    parsed = read_job(job, overrides).announced()
     if plot is not None:
         from mpibloch.plots.setup import draw_setup
 

@@ -1,7 +1,6 @@
 """`mpibloch.run`."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -39,10 +38,7 @@ def run(
     """
 
     def read() -> Job:
-        parsed = read_job(job, overrides)
-        for warning in parsed.warnings:
-            warnings.warn(warning, stacklevel=1)
-        return parsed
+        return read_job(job, overrides).announced()
 
     has_bar = is_interactive() if progress is None else progress
     options = Options(overwrite, bar="mpibloch" if has_bar else None)

@@ -5,6 +5,7 @@ of one zone or one row see the crystal in projection, which may have more.
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -91,6 +92,14 @@ def distinct(points: Numbers) -> tuple[Numbers, Integers]:
 def rows_at(places: Integers) -> list[Integers]:
     """For each of the places that `distinct` gives, the rows that have it."""
     return np.split(places.argsort(kind="stable"), np.bincount(places).cumsum()[:-1])
+
+
+def by_tilt(points: Floats, tilts: Floats | None = None) -> Iterator[tuple[Floats, Integers, Floats]]:
+    """Each distinct tilt, its points, and their detector positions from it. `tilts` may stand for theirs."""
+    tilts, tilt_of = distinct(points[:, :2] if tilts is None else tilts)
+    positions = points[:, 2:] - points[:, :2]
+    for tilt, own in zip(tilts, rows_at(tilt_of), strict=True):
+        yield tilt, own, positions[own]
 
 
 def _lattice_operations(lattice: Floats) -> list[Floats]:

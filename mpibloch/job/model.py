@@ -3,7 +3,9 @@
 Its text is TOML with defaults filled in and files inlined. Reading that gives this job and this text again.
 """
 
+import warnings
 from dataclasses import dataclass
+from typing import Self
 
 from mpibloch.methods.base import Choice
 from mpibloch.setup.experiment import Experiment
@@ -20,6 +22,12 @@ class Job(Experiment):
         """Of the result: edge, thickness, and then the positions."""
         axes = self.thickness_axis, *self.point_axes, *self.image_axes
         return (max(1, len(self.edges)), *(axis.values.size for axis in axes))
+
+    def announced(self) -> Self:
+        """The job, after its warnings have been given."""
+        for warning in self.warnings:
+            warnings.warn(warning, stacklevel=1)
+        return self
 
     def simulation(self) -> Simulation:
         return Simulation(self, self.method)

@@ -5,9 +5,10 @@ left varies half as fast with the direction, so a coarse lattice of solved direc
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.symmetry import DECIMALS, distinct
@@ -64,7 +65,11 @@ class Discs:
 
     @property
     def nbytes(self) -> int:
-        return 32 * len(self.codes)
+        return 64 * len(self.codes)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.offsets)
 
 
 def find_discs(solver: WaveSolver, tilt: Floats, radius: float) -> Discs:

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers, Numbers
-from mpibloch.bloch.symmetry import distinct, rows_at
+from mpibloch.bloch.symmetry import by_tilt, distinct, rows_at
 from mpibloch.means.density import in_families, interfering, solve_count, solves_together
 from mpibloch.means.losses import IonisedSlab, Mean, meetings
 from mpibloch.metering import Steps
@@ -70,13 +70,12 @@ class FamilyMeans:
         )
 
     def of(self, points: Floats, lattices: Lattices, share: Share) -> Iterator[Mean]:
-        tilts, tilt_of = distinct(points[:, :2])
-        for tilt, own in zip(tilts, rows_at(tilt_of), strict=True):
+        all_lines = self._ionised.lines
+        classes, depths = self._sampling(lattices)
+        sums = self._sums(depths)
+        for tilt, own, _ in by_tilt(points):
             illumination = self._illumination(tilt, lattices)
-            all_lines = self._ionised.lines
-            classes, depths = self._sampling(lattices)
             shape = len(own), len(illumination.frequencies)
-            sums = self._sums(depths)
             totals = [np.zeros(shape + lines.shape, complex) for lines in all_lines]
             for pair in self._pairs(sums, illumination.families, points[own], lattices, classes, share):
                 for index, piece in self._amplitudes(sums, pair):

@@ -163,7 +163,7 @@ class PatternMeans:
     def _covering(self, places: Floats, discs: Discs) -> tuple[Integers, Integers]:
         """Every place with every disc that holds it, by rising place."""
         reach = 1.001 * self._radius
-        near = KDTree(places).sparse_distance_matrix(KDTree(discs.offsets), reach, output_type="ndarray")
+        near = KDTree(places).sparse_distance_matrix(discs.tree, reach, output_type="ndarray")
         place, disc = np.divmod(np.sort(near["i"] * len(discs.offsets) + near["j"]), len(discs.offsets))
         inside = self._in_cone(places[place] - discs.offsets[disc])
         return place[inside], disc[inside]

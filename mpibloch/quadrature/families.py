@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers
-from mpibloch.bloch.symmetry import DECIMALS, distinct
+from mpibloch.bloch.symmetry import DECIMALS, distinct, rows_at
 from mpibloch.quadrature.lattices import FineGrid, Patch, Stencil, square
 from mpibloch.setup.illumination import Probe
 from mpibloch.setup.shapes import Annulus
@@ -207,8 +207,7 @@ def _zolz_families(patches: list[Patch], steps: Integers, zolz: Zolz, divisions:
     indices, family_of = distinct(origins)
     directions = (nodes @ zolz.basis(divisions)).round(DECIMALS) + 0.0
     families = []
-    for number, index in enumerate(indices):
-        members = np.flatnonzero(family_of == number)
+    for number, (index, members) in enumerate(zip(indices, rows_at(family_of), strict=True)):
         own = family_of[pairs[0]] == number
         local = members.searchsorted(pairs[:, own])
         reflections = orders[members] @ zolz.reflections

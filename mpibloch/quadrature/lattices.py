@@ -7,12 +7,11 @@ The lattice has a node on the z axis, so the crystal's symmetry takes nodes to n
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers, Numbers
-from mpibloch.bloch.symmetry import DECIMALS, distinct
+from mpibloch.bloch.symmetry import DECIMALS, distinct, rows_at
 from mpibloch.setup.shapes import Annulus, Shape
 
 # No self-check refines these. `python -m benchmarks samplings` measures how far they move a result.
@@ -62,10 +61,7 @@ class Stencil:
 
     def by_node(self) -> list[tuple[Integers, Floats]]:
         """The positions that each node serves, and its weights there."""
-        order = self.columns.argsort(kind="stable")
-        ends = np.bincount(self.columns).cumsum().tolist()
-        rows, weights = self.rows[order], self.weights[order]
-        return [(rows[start:end], weights[start:end]) for start, end in pairwise([0, *ends])]
+        return [(self.rows[own], self.weights[own]) for own in rows_at(self.columns)]
 
 
 def square(spacing: float, turned: bool = False) -> Floats:

@@ -14,7 +14,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.bloch.symmetry import canonical
+from mpibloch.bloch.symmetry import by_tilt, canonical
 from mpibloch.constants import wavenumber
 from mpibloch.metering import Steps
 from mpibloch.phonons import ionisation, rings
@@ -23,7 +23,7 @@ from mpibloch.phonons.spans import spans
 from mpibloch.phonons.supercell import Supercell
 from mpibloch.plan import Plan, Share
 from mpibloch.setup.sites import EdgeSites
-from mpibloch.signals.base import Term, by_tilt
+from mpibloch.signals.base import Term
 from mpibloch.signals.datasets import Part
 from mpibloch.signals.eels import EnergyLoss
 from mpibloch.signals.halo import lone_atom

@@ -10,8 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from mpibloch.arrays import Floats, Integers
-from mpibloch.bloch.symmetry import distinct, rows_at
+from mpibloch.arrays import Floats
 from mpibloch.inelastic.transitions import Transition
 from mpibloch.metering import Steps, summed
 from mpibloch.plan import Plan, Share
@@ -100,11 +99,3 @@ class Signal(ABC):
         for term in self._terms(plan):
             if term.is_divided or share.index == 0:
                 yield from term.parts(points, plan, share)
-
-
-def by_tilt(points: Floats, tilts: Floats | None = None) -> Iterator[tuple[Floats, Integers, Floats]]:
-    """Each distinct tilt, its points, and their detector positions from it. `tilts` may stand for theirs."""
-    tilts, tilt_of = distinct(points[:, :2] if tilts is None else tilts)
-    positions = points[:, 2:] - points[:, :2]
-    for tilt, own in zip(tilts, rows_at(tilt_of), strict=True):
-        yield tilt, own, positions[own]

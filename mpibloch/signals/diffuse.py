@@ -14,13 +14,14 @@ import numpy as np
 
 from mpibloch.arrays import Floats, Numbers
 from mpibloch.bloch.reduced_zone import reduction_pays
+from mpibloch.bloch.symmetry import by_tilt
 from mpibloch.metering import Steps
 from mpibloch.phonons import rings
 from mpibloch.phonons.angles import DiffusePower
 from mpibloch.phonons.kikuchi import Kikuchi
 from mpibloch.phonons.spans import as_one_crystal, spans
 from mpibloch.plan import Plan, Share
-from mpibloch.signals.base import Signal, Term, by_tilt
+from mpibloch.signals.base import Signal, Term
 from mpibloch.signals.datasets import Part
 from mpibloch.waves import radial
 

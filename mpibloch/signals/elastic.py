@@ -13,13 +13,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpibloch.arrays import Floats
+from mpibloch.bloch.symmetry import by_tilt
 from mpibloch.means.density import solve_count
 from mpibloch.means.discs import exits
 from mpibloch.means.patterns import BATCH, PatternMeans, batches
 from mpibloch.metering import Steps
 from mpibloch.plan import Plan, Share
 from mpibloch.quadrature.levels import Spiral
-from mpibloch.signals.base import Signal, by_tilt
+from mpibloch.signals.base import Signal
 from mpibloch.signals.datasets import Part
 from mpibloch.signals.norms import Errors, pattern_errors
 from mpibloch.waves.interface import WaveSolver

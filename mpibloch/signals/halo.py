@@ -16,12 +16,12 @@ from functools import partial
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers
-from mpibloch.bloch.symmetry import distinct
+from mpibloch.bloch.symmetry import by_tilt, distinct
 from mpibloch.constants import wavenumber
 from mpibloch.inelastic.transitions import Transition
 from mpibloch.means.patterns import batches
 from mpibloch.plan import Plan, Share
-from mpibloch.signals.base import Signal, Term, by_tilt
+from mpibloch.signals.base import Signal, Term
 from mpibloch.signals.datasets import Part
 from mpibloch.waves import radial
 from mpibloch.waves.plural import PluralScattering

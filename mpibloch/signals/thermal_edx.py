@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers
+from mpibloch.bloch.symmetry import by_tilt
 from mpibloch.inelastic.mu_matrix import IonisedGroup
 from mpibloch.means.density import CoherentBeams
 from mpibloch.metering import Steps
@@ -20,7 +21,7 @@ from mpibloch.phonons.spans import span_thickness, spans
 from mpibloch.phonons.supercell import BAND, Supercell
 from mpibloch.plan import Plan, Share
 from mpibloch.setup.sites import EdgeSites
-from mpibloch.signals.base import Term, by_tilt
+from mpibloch.signals.base import Term
 from mpibloch.signals.datasets import Part
 from mpibloch.signals.edx import XRays
 

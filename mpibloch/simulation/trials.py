@@ -6,7 +6,7 @@ The signal of an edge is smooth, and a pattern has discs with sharp rims. So eac
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class Trial(ABC):
         """If so, the ranks divide the directions among them, and not the points."""
         return bool(plan.directions)
 
-    @property
+    @cached_property
     def can_reduce(self) -> bool:
         has_grains = self.experiment.sample.spreads.grains  # few of them lie on a zone axis
         return bool(not has_grains and self.signal.can_reduce())

@@ -91,10 +91,7 @@ def _read(source: Source) -> tuple[Result | None, Job]:
         if path.suffix.lower() in (".h5", ".hdf5") or (path.is_file() and h5py.is_hdf5(path)):
             source = read_result(path)
     if not isinstance(source, Result):
-        job = read_job(source, overrides)
-        for warning in job.warnings:
-            warnings.warn(warning, stacklevel=1)
-        return None, job
+        return None, read_job(source, overrides).announced()
     if overrides:  # the stored numbers are then of another job
         return None, read_job(source.job, overrides)
     if note := unfinished_note(source):
