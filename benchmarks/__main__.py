@@ -14,6 +14,7 @@ VALIDATIONS = (
     "kikuchi",
     "layers",
     "measured_patterns",
+    "phonon_losses",
     "phonons",
     "samplings",
     "site_moments",

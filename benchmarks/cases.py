@@ -6,6 +6,19 @@ from typing import Any
 Case = dict[str, Any]
 
 
+def bare(job: Case) -> Case:
+    """The job with the paper's physics wherever it names none: what a comparison with a simple peer needs."""
+    job = copy.deepcopy(job)
+    for owner in job, *job.get("layers", ()):
+        if isinstance(owner.get("crystal"), dict):
+            owner["crystal"] = {"scattering_factors": "peng", "absorption": 0} | owner["crystal"]
+    job["model"] = {"retardation": False, "thermal": "absorbed"} | job.get("model", {})
+    job.setdefault("reflections", {"count": 630})
+    if "edges" in job and job.get("detector", {}).get("kind") != "edx":
+        job["edges"] = [{"model": "dipole"} | edge for edge in job["edges"]]
+    return job
+
+
 def _crystal(cell: list[float], group: str, *sites: tuple[str, list[float], float]) -> Case:
     listed = [
         {"element": element, "position": position, "b_iso": b_iso} for element, position, b_iso in sites
@@ -46,13 +59,14 @@ def case(
     absorption: float | str = 0,
 ) -> Case:
     element, shell, loss = edge
-    return {
-        "crystal": copy.deepcopy(crystal) | {"absorption": absorption},
-        "sample": {"thickness_nm": thickness},
-        "beam": {"energy_kev": kv, "direction": direction, "g": g, "tilt": {"x": tilt}},
-        "reflections": {"count": 630},
-        "edges": [{"element": element, "shell": shell, "energy_ev": loss, "n": 1, "m": [0, 0, 0.17]}],
-    }
+    return bare(
+        {
+            "crystal": crystal | {"absorption": absorption},
+            "sample": {"thickness_nm": thickness},
+            "beam": {"energy_kev": kv, "direction": direction, "g": g, "tilt": {"x": tilt}},
+            "edges": [{"element": element, "shell": shell, "energy_ev": loss, "n": 1, "m": [0, 0, 0.17]}],
+        }
+    )
 
 
 def on_grid(job: Case, side: int, method: Case) -> Case:

@@ -76,6 +76,35 @@ cdef inline int table_row(float square, float* fraction) noexcept nogil:
     return place >> ROW_SHIFT
 
 
+cdef vectorised scale_dipoles(const Block* block, single_source radial, single_target f) noexcept nogil:
+    cdef Py_ssize_t g, lane, i, plane = LANES * block.stride
+    cdef int row
+    cdef float x, y, z, fraction, factor
+    for g in range(block.count):
+        for lane in range(LANES):
+            x = block.rows[lane] - block.columns[g]
+            y = block.rows[LANES + lane] - block.columns[block.stride + g]
+            z = block.rows[2 * LANES + lane] - block.columns[2 * block.stride + g]
+            row, i = table_row(x * x + y * y + z * z, &fraction), LANES * g + lane
+            factor = radial[row] + fraction * (radial[row + 1] - radial[row])
+            f[i], f[plane + i], f[2 * plane + i] = factor * f[i], factor * f[plane + i], factor * f[2 * plane + i]
+
+
+cdef class RadialForm(DipoleForm):
+    """mpibloch/inelastic/tensor.py, with `radial` at TABLE_Q."""
+
+    cdef const float[::1] radial
+
+    def __init__(self, double kappa, double beta, const float[::1] radial):
+        require(radial.shape[0] == TABLE_ROWS, "the radial factor must be given at TABLE_Q")
+        self.kappa, self.beta, self.radial, self.planes = kappa, beta, radial, 3
+
+    cdef int fill(self, const Block* block, float* f) except -1 nogil:
+        DipoleForm.fill(self, block, f)
+        scale_dipoles(block, &self.radial[0], f)
+        return 0
+
+
 cdef vectorised add_octupoles(const Block* block, single_source radial, single_target f) noexcept nogil:
     """Scales the three dipoles in `f`, and puts the seven octupoles after them."""
     cdef Py_ssize_t g, lane, i, plane = LANES * block.stride

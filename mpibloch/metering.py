@@ -17,6 +17,7 @@ class Meter:
 
     def __init__(self) -> None:
         self.poll: Callable[[], None] = lambda: None
+        self.stage = ""  # of the self-check, for the user
         self.counts: Counter[str] = Counter()
         # The seconds and the counts of the last steps of each kind.
         self.timings: dict[str, deque[tuple[float, int]]] = defaultdict(lambda: deque(maxlen=2000))

@@ -1,15 +1,28 @@
 """How a signal is approximated, and which of its work comes back."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers
+from mpibloch.bloch.medium import Reflections
 from mpibloch.quadrature.levels import Directions, Lattices, Spiral
 from mpibloch.setup.experiment import Experiment
 
 MANY_POSITIONS = 12  # at one tilt: from here on their sums cost more than the incoming fields
+
+
+@dataclass(frozen=True)
+class BeamSet:
+    """The beams of smallest w."""
+
+    count: int
+    zone: tuple[int, ...] | None = None  # [uvw], if they are of its zero layer alone
+
+    @property
+    def rules(self) -> Reflections:
+        return replace(Reflections.best(self.count), zone=np.array(self.zone, float) if self.zone else None)
 
 
 @dataclass(frozen=True)
@@ -22,14 +35,23 @@ class Plan:
     directions: Directions | None = None  # of the cone and the aperture, with the depths of each
     ensemble: int | None = None  # the level of the mean over tilts, thicknesses and grains
     phonons: int = 1  # the level of the frozen phonons; each has twice the arrangements of the last
-    beams: int | None = None  # a count in the place of the job's own choice
+    beams: BeamSet | None = None  # in the place of the job's own
+    terms: Literal["all", "coherent", "thermal"] = "all"  # the others tell what the thermal electrons add
 
     @classmethod
     def of_fields(cls, fields: dict[str, Any]) -> "Plan":
         """The plan from its fields, as `dataclasses.asdict` gives them."""
         directions = fields["directions"]
         rule = Spiral if "interpolation" in (directions or ()) else Lattices
-        return replace(cls(**fields), directions=directions and rule(**directions))
+        beams = fields["beams"] and BeamSet(
+            fields["beams"]["count"], tuple(fields["beams"]["zone"] or ()) or None
+        )
+        return replace(cls(**fields), directions=directions and rule(**directions), beams=beams)
+
+    @property
+    def of_waves(self) -> "Plan":
+        """The part that the waves of one direction depend on."""
+        return Plan(self.accuracy, self.is_reduced, beams=self.beams)
 
     @property
     def has_means(self) -> bool:
@@ -47,7 +69,6 @@ class Reuse:
     positions: Floats  # and some of the detector's, from the incoming one
     tilt_count: int
     position_count: int  # at each tilt
-    is_spread: bool = False  # the tilts are the samples of a mean
 
     @classmethod
     def of(cls, experiment: Experiment) -> "Reuse":

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 import mpibloch
+from benchmarks.cases import bare
 from mpibloch.arrays import Floats
 from mpibloch.constants import wavenumber
 from mpibloch.crystal.scattering import gaussians
@@ -38,19 +39,21 @@ def ours(cells: tuple[int, int], beams: int, tolerance: float, periods: int = PE
     """[x, y], in units of the incident disc."""
     x, y = (numbers * pitch for numbers, pitch in orders(cells))
     sites = [("Si", [0, 0, 0]), ("C", [0.25, 0.25, 0.25])]
-    job = {
-        "crystal": {
-            "cell": [A, A, A, 90, 90, 90],
-            "space_group": "F-43m",
-            "sites": [{"element": name, "position": place, "b_iso": B_ISO} for name, place in sites],
-        },
-        "sample": {"thickness_nm": periods * PERIOD / 10},
-        "beam": {"energy_kev": KEV, "direction": [1, 1, 0], "g": [0, 0, 2], "convergence_mrad": MRAD},
-        "reflections": {"count": beams} | ({"zone": [1, 1, 0]} if beams < 500 else {}),
-        "probe": {"x": POSITION[0], "y": POSITION[1], "aberrations": LENS},
-        "detector": {"kind": "elastic", "unit": "mrad", "x": x, "y": y},
-        "method": {"tolerance": tolerance},
-    }
+    job = bare(
+        {
+            "crystal": {
+                "cell": [A, A, A, 90, 90, 90],
+                "space_group": "F-43m",
+                "sites": [{"element": name, "position": place, "b_iso": B_ISO} for name, place in sites],
+            },
+            "sample": {"thickness_nm": periods * PERIOD / 10},
+            "beam": {"energy_kev": KEV, "direction": [1, 1, 0], "g": [0, 0, 2], "convergence_mrad": MRAD},
+            "reflections": {"count": beams} | ({"zone": [1, 1, 0]} if beams < 500 else {}),
+            "probe": {"x": POSITION[0], "y": POSITION[1], "aberrations": LENS},
+            "detector": {"kind": "elastic", "unit": "mrad", "x": x, "y": y},
+            "method": {"tolerance": tolerance},
+        }
+    )
     return np.asarray(mpibloch.run(job).intensity.squeeze().T * np.pi * (1e-3 * MRAD) ** 2)
 
 

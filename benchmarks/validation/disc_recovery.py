@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import mpibloch
+from benchmarks.cases import bare
 from benchmarks.validation.camera_patterns import Case, Truth, drawn
 from mpibloch.arrays import Floats
 from mpibloch.parallel.threads import one_thread
@@ -29,13 +30,15 @@ def _crystal(a: float, group: str, atoms: Atoms) -> dict[str, Any]:
 
 
 def _job(crystal: dict[str, Any], beam: dict[str, Any], reflections: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "crystal": crystal,
-        "sample": {"thickness_nm": 20},
-        "beam": beam,
-        "reflections": reflections,
-        "detector": {"kind": "elastic"},
-    }
+    return bare(
+        {
+            "crystal": crystal,
+            "sample": {"thickness_nm": 20},
+            "beam": beam,
+            "reflections": reflections,
+            "detector": {"kind": "elastic"},
+        }
+    )
 
 
 def _pacbed(crystal: dict[str, Any], kev: int, zone: list[int], basis: list[list[int]], beams: int) -> Case:

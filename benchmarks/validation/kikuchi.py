@@ -6,6 +6,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter
 
 import mpibloch
+from benchmarks.cases import bare
 from mpibloch.constants import lorentz_factor, wavenumber
 from mpibloch.crystal.scattering import elastic_factor
 
@@ -47,18 +48,25 @@ def multislice() -> np.ndarray:
 def bloch_waves() -> np.ndarray:
     across = (ORDERS[::2] / (2 * CELLS)).tolist()
     sites = [{"element": "Fe", "position": [0, 0, 0], "b_iso": B_ISO}]
-    job = {
-        "crystal": {
-            "cell": [SIDE] * 3 + [90] * 3,
-            "space_group": "Im-3m",
-            "sites": sites,
-            "absorption": "tds",
-        },
-        "sample": {"thickness_nm": [planes * SIDE / 20 for planes in PLANES]},
-        "beam": {"energy_kev": ENERGY / 1e3, "direction": [0, 0, 1], "g": [2, 0, 0], "convergence_mrad": 0.5},
-        "detector": {"kind": "elastic", "x": across, "y": across},
-        "model": {"thermal": "rechannelled"},
-    }
+    job = bare(
+        {
+            "crystal": {
+                "cell": [SIDE] * 3 + [90] * 3,
+                "space_group": "Im-3m",
+                "sites": sites,
+                "absorption": "tds",
+            },
+            "sample": {"thickness_nm": [planes * SIDE / 20 for planes in PLANES]},
+            "beam": {
+                "energy_kev": ENERGY / 1e3,
+                "direction": [0, 0, 1],
+                "g": [2, 0, 0],
+                "convergence_mrad": 0.5,
+            },
+            "detector": {"kind": "elastic", "x": across, "y": across},
+            "model": {"thermal": "rechannelled"},
+        }
+    )
     return mpibloch.run(job).intensity[0, :, 0, 0]
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import mpibloch
+from benchmarks.cases import bare
 from mpibloch.arrays import Floats
 from mpibloch.formats.images import read_pattern
 from mpibloch.job.reader import read_job
@@ -27,21 +28,23 @@ def lacbed_correlations(folder: Path, sign: int, thickness: Floats = THICKNESS_N
     """The mean over the reflections at each thickness, with As at ±(¼ ¼ ¼) and a blur of one pixel."""
     paths = sorted(folder.glob("*.img"))
     measured = np.array([read_pattern(path).values for path in paths])
-    job = {
-        "crystal": {
-            "cell": [5.6533, 5.6533, 5.6533, 90, 90, 90],
-            "space_group": "F-43m",
-            "sites": [
-                {"element": "Ga", "position": [0, 0, 0], "b_iso": 0.68},
-                {"element": "As", "position": [sign / 4] * 3, "b_iso": 0.60},
-            ],
-            "absorption": "tds",
-        },
-        "sample": {"thickness_nm": thickness},
-        "beam": {"energy_kev": 200, "direction": [-1, 1, 0], "g": [-2, -2, 0]},
-        "reflections": {"count": 100, "zone": [-1, 1, 0]},
-        "detector": {"kind": "elastic", "aperture_mrad": 0.5},
-    }
+    job = bare(
+        {
+            "crystal": {
+                "cell": [5.6533, 5.6533, 5.6533, 90, 90, 90],
+                "space_group": "F-43m",
+                "sites": [
+                    {"element": "Ga", "position": [0, 0, 0], "b_iso": 0.68},
+                    {"element": "As", "position": [sign / 4] * 3, "b_iso": 0.60},
+                ],
+                "absorption": "tds",
+            },
+            "sample": {"thickness_nm": thickness},
+            "beam": {"energy_kev": 200, "direction": [-1, 1, 0], "g": [-2, -2, 0]},
+            "reflections": {"count": 100, "zone": [-1, 1, 0]},
+            "detector": {"kind": "elastic", "aperture_mrad": 0.5},
+        }
+    )
     geometry = read_job(job).geometry
     hkl = np.array([re.findall(r"[+-]\d+", path.stem) for path in paths], float)
     places = (hkl @ geometry.reciprocal)[:, :2] / geometry.g_length

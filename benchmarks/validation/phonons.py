@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import mpibloch
+from benchmarks.cases import bare
 from mpibloch.crystal.xray_tables import edge_energies
 from mpibloch.inelastic.ionisation import ionisation
 
@@ -40,35 +41,39 @@ CONVERGENCE, ANNULUS = 20, (60, 150)
 def gaas_job() -> dict:
     sites = [{"element": "Ga", "position": [0, 0, 0]}, {"element": "As", "position": [0.25, 0.25, 0.25]}]
     x, y = (sorted(set(along)) for along in zip(*GAAS_TILTS, strict=True))
-    return {
-        "crystal": _crystal(GAAS, sites, GAAS_B) | {"space_group": "F-43m"},
-        "sample": {"thickness_nm": [planes * GAAS / 8**0.5 / 10 for planes in GAAS_PLANES]},
-        "beam": {
-            "energy_kev": ENERGY / 1e3,
-            "direction": [1, 1, 0],
-            "g": [0, 0, 2],
-            "tilt": {"x": x, "y": y, "unit": "mrad"},
-        },
-        "detector": {"kind": "edx"},
-        "edges": [{"element": element, "shell": "K", "model": "atomic"} for element in GAAS_B],
-    }
+    return bare(
+        {
+            "crystal": _crystal(GAAS, sites, GAAS_B) | {"space_group": "F-43m"},
+            "sample": {"thickness_nm": [planes * GAAS / 8**0.5 / 10 for planes in GAAS_PLANES]},
+            "beam": {
+                "energy_kev": ENERGY / 1e3,
+                "direction": [1, 1, 0],
+                "g": [0, 0, 2],
+                "tilt": {"x": x, "y": y, "unit": "mrad"},
+            },
+            "detector": {"kind": "edx"},
+            "edges": [{"element": element, "shell": "K", "model": "atomic"} for element in GAAS_B],
+        }
+    )
 
 
 def sto_job() -> dict:
     sites = [{"element": element, "position": position} for element, *position in STO_SITES]
     across = [STO * step / 8 for step in range(5)]
-    return {
-        "crystal": _crystal(STO, sites, STO_B),
-        "sample": {"thickness_nm": [cells * STO / 10 for cells in STO_CELLS]},
-        "beam": {
-            "energy_kev": ENERGY / 1e3,
-            "direction": [0, 0, 1],
-            "g": [1, 0, 0],
-            "convergence_mrad": CONVERGENCE,
-        },
-        "probe": {"x": across, "y": across},
-        "detector": {"kind": "elastic", "aperture_mrad": list(ANNULUS)},
-    }
+    return bare(
+        {
+            "crystal": _crystal(STO, sites, STO_B),
+            "sample": {"thickness_nm": [cells * STO / 10 for cells in STO_CELLS]},
+            "beam": {
+                "energy_kev": ENERGY / 1e3,
+                "direction": [0, 0, 1],
+                "g": [1, 0, 0],
+                "convergence_mrad": CONVERGENCE,
+            },
+            "probe": {"x": across, "y": across},
+            "detector": {"kind": "elastic", "aperture_mrad": list(ANNULUS)},
+        }
+    )
 
 
 def _crystal(side: float, sites: list[dict], b_iso: dict[str, float]) -> dict:

@@ -49,7 +49,6 @@ JOBS: dict[str, dict] = {
     "probe's dark field": DARK_FIELD | THERMAL | PROBE,
     "Kikuchi band": {"detector": {"kind": "elastic", "x": [2.5, 4.5], "y": 0.5, "aperture_mrad": 3}}
     | THERMAL,
-    "bent loss": LOSS | THERMAL | {"sample": {"thickness_nm": 10, "bend_mrad": [3, 0]}},
     "plain X-rays": X_RAYS,
     "atomic loss": LOSS | {"edges": [{"element": "Fe", "shell": "L3", "model": "atomic", "window_ev": 30}]},
     "probe off the axis": X_RAYS | PROBE | OFF_AXIS,
@@ -65,32 +64,40 @@ JOBS: dict[str, dict] = {
         "detector": {"x": {"start": 0, "stop": 1, "count": 41}},
     },
 }
-EVERY = "X-rays", "dark field", "loss"
+EVERY = "X-rays", "dark field"
 # What is sampled; the module; other values, which are finer or as defensible; and the jobs that they reach.
 CHANGES: dict[str, tuple[str, str, tuple[str, ...]]] = {
     "random numbers": ("phonons.multislice", "SEED = 7", EVERY),
     "width of the supercell": ("phonons.supercell", "WIDTH = 14.0", EVERY),
     "pixel": ("phonons.supercell", "PIXEL = 0.06", EVERY),
     "thickest slice": ("phonons.supercell", "THICKEST_SLICE = 1.5", EVERY),
-    "functions about a nucleus": ("phonons.sources", "MODES = 10", EVERY[:2]),
-    "atoms that scatter at once": ("phonons.scattered", "LAUNCH_SLICES = 1; LAUNCH_GAP = 4.0", EVERY[:2]),
-    "square of tilts": ("phonons.response", "PATCH = 1.0", EVERY[:2]),
-    "step in depth": ("phonons.response", "DEPTH_STEP = 2.0", EVERY[:2]),
+    "functions about a nucleus": ("phonons.sources", "MODES = 10", EVERY),
+    "atoms that scatter at once": ("phonons.scattered", "LAUNCH_SLICES = 1; LAUNCH_GAP = 4.0", EVERY),
+    "square of tilts": ("phonons.response", "PATCH = 1.0", EVERY),
+    "step in depth": ("phonons.response", "DEPTH_STEP = 2.0", EVERY),
     "rings of angles": ("phonons.rings", "RINGS = 33", EVERY[1:]),
     "screening of Rutherford's law": ("phonons.rings", "SCREENING = 5.0", EVERY[1:]),
     "slices between looks at the angles": ("phonons.angles", "SLICES_APART = 2", ("dark field",)),
     "cone of the diffuse sources": (
-        "phonons.angles",
-        "CONE_SPACING = 0.3; STEEPEST_TERM = 1.0",
+        "means.density",
+        "SMOOTH_SPACING = 0.3; STEEPEST_TERM = 1.0",
         ("probe's dark field",),
     ),
-    "mixtures of an edge's channels": ("phonons.ionisation", "MIXTURES = 48", ("loss",)),
     "directions of the bands": (
         "phonons.kikuchi",
         "ACCURACY = 2e-5; MEAN_DIRECTIONS = 1600; BAND_CELL = 0.075; BAND_LATTICE = 0.125",
         ("Kikuchi band",),
     ),
-    "tilts that share a background": ("signals.background", "TILT_LATTICE = 0.25", ("bent loss",)),
+    "background of a loss": (
+        "signals.background",
+        "ACCURACY = 2e-5; DEPTHS = 96; FAINTEST = 1e-8; FAINTEST_SOURCE = 1e-4; BANDS = Plan(2e-5, beams=BeamSet(630))",
+        ("loss",),
+    ),
+    "localisation of a loss": (
+        "waves.lone_atom",
+        "SEPARATIONS = 48; RADIAL_NODES = 80; ANGULAR_NODES = 16",
+        ("loss",),
+    ),
     "angles and losses of an X-ray edge": (
         "inelastic.ionisation",
         "_PARTIAL_WAVES_END = 20; _SEPARATIONS = 72; _POLAR_NODES = 144; _AZIMUTHS = 28",

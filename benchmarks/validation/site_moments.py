@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import mpibloch
+from benchmarks.cases import bare
 from benchmarks.validation import sum_rules as made
 from mpibloch.arrays import Floats
 
@@ -27,29 +28,31 @@ SITES = [
 
 def job_at(tilt_x: Any, x: Any) -> dict[str, Any]:
     """The fit's job knows the spins, and no orbital moment."""
-    return {
-        "crystal": {
-            "cell": [8.339] * 3 + [90] * 3,
-            "space_group": "Fd-3m:2",
-            "sites": SITES,
-            "absorption": 0.05,
-        },
-        "sample": {"thickness_nm": 50},
-        "beam": {
-            "energy_kev": 300,
-            "zone_axis": [0, 0, 1],
-            "tilt_deg": 8.5,
-            "g": [4, 0, 0],
-            "tilt": {"x": tilt_x},
-        },
-        "reflections": {"row": 4},
-        "detector": {"x": x, "y": [0.6, -0.6]},
-        "edges": [{"element": "Fe", "shell": "L23", "energy_ev": [708, 721]}],
-        "magnetism": {
-            "moments": {label: {"spin": spin, "orbital": 0, "holes": 5} for label, spin in SPINS.items()}
-        },
-        "method": {"name": "exact"},
-    }
+    return bare(
+        {
+            "crystal": {
+                "cell": [8.339] * 3 + [90] * 3,
+                "space_group": "Fd-3m:2",
+                "sites": SITES,
+                "absorption": 0.05,
+            },
+            "sample": {"thickness_nm": 50},
+            "beam": {
+                "energy_kev": 300,
+                "zone_axis": [0, 0, 1],
+                "tilt_deg": 8.5,
+                "g": [4, 0, 0],
+                "tilt": {"x": tilt_x},
+            },
+            "reflections": {"row": 4},
+            "detector": {"x": x, "y": [0.6, -0.6]},
+            "edges": [{"element": "Fe", "shell": "L23", "energy_ev": [708, 721]}],
+            "magnetism": {
+                "moments": {label: {"spin": spin, "orbital": 0, "holes": 5} for label, spin in SPINS.items()}
+            },
+            "method": {"name": "exact"},
+        }
+    )
 
 
 def site_trials(count: int, peak_counts: float, damage: made.Damage | None = None) -> Floats:

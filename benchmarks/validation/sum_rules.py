@@ -17,6 +17,7 @@ from scipy.signal import fftconvolve
 from scipy.special import ndtr, voigt_profile
 
 import mpibloch
+from benchmarks.cases import bare
 from mpibloch.arrays import Floats
 from mpibloch.formats.spectra import read_spectra
 
@@ -39,21 +40,23 @@ class Shapes:
 
 def job_of(element: str) -> dict[str, Any]:
     sites = [{"element": element, "position": [0, 0, 0], "b_iso": 0.35}]
-    return {
-        "crystal": {
-            "cell": [2.8665] * 3 + [90] * 3,
-            "space_group": "Im-3m",
-            "sites": sites,
-            "absorption": 0.05,
-        },
-        "sample": {"thickness_nm": 20},
-        "beam": {"energy_kev": 300, "direction": [0, 1, 6], "g": [2, 0, 0], "tilt": {"x": -0.5}},
-        "reflections": {"count": 20},
-        "detector": {"x": 0.5, "y": [0.5, -0.5]},
-        "edges": [{"element": element, "shell": "L23", "energy_ev": list(LINES[element])}],
-        "magnetism": {"moments": {element: {"spin": 2, "orbital": 0, "holes": 3.4}}},
-        "method": {"name": "exact"},
-    }
+    return bare(
+        {
+            "crystal": {
+                "cell": [2.8665] * 3 + [90] * 3,
+                "space_group": "Im-3m",
+                "sites": sites,
+                "absorption": 0.05,
+            },
+            "sample": {"thickness_nm": 20},
+            "beam": {"energy_kev": 300, "direction": [0, 1, 6], "g": [2, 0, 0], "tilt": {"x": -0.5}},
+            "reflections": {"count": 20},
+            "detector": {"x": 0.5, "y": [0.5, -0.5]},
+            "edges": [{"element": element, "shell": "L23", "energy_ev": list(LINES[element])}],
+            "magnetism": {"moments": {element: {"spin": 2, "orbital": 0, "holes": 3.4}}},
+            "method": {"name": "exact"},
+        }
+    )
 
 
 def responses(

@@ -1,6 +1,6 @@
 """The differences that an EMCD experiment takes, and the sum rule for one of them:
 
-m_L/m_S = (2/3) (ΔL3 + ΔL2) / (ΔL3 − 2 ΔL2).
+m_L/m_S = (2/3) (ΔL3 + ΔL2) / (ΔL3 − 2 ΔL2), or (ΔM5 + ΔM4) / (ΔM5 − 1.5 ΔM4).
 """
 
 import os
@@ -16,6 +16,7 @@ from mpibloch.arrays import Floats
 from mpibloch.axes import named
 from mpibloch.errors import InputError
 from mpibloch.formats.inputs import guarding_inputs
+from mpibloch.inelastic.edges import LINE_PAIRS, SumRule, sum_rule_of
 from mpibloch.results.result import Content, Result, axes_of, read_result, unfinished_note
 from mpibloch.setup.experiment import kind_of
 
@@ -62,12 +63,13 @@ def emcd(
         if chosen.mirrors_x:
             raise InputError(f"{lack}; --mirror-x moves the mirror")
         notes.append(f"{lack}, so there is no left-right or double difference (--mirror-x moves the mirror)")
-    maps = _differences(grid, chosen, intensity, magnetic, pair)
+    rules = {edge: rule for edge in pair if (rule := sum_rule_of(*result.edges[edge].split()))}
+    maps = _differences(grid, chosen, intensity, magnetic, rules)
     if chosen.first:
         notes.append(_at_first_aperture(result, chosen, maps["apertures"], maps["apertures_magnetic"]))
     datasets = {name: detector_last(values, names, undo=True) for name, values in maps.items()}
-    copied = "job", "axes/edge_names", "axes/mrad_per_g", *(f"axes/{name}" for name in names)
-    datasets |= {name: result[name] for name in copied} | {"mirror_x": grid.lines}
+    copied = "axes/edge_names", "axes/mrad_per_g", *(f"axes/{name}" for name in names)
+    datasets |= {name: result[name] for name in copied} | {"job": result.job_text, "mirror_x": grid.lines}
     content = Content(datasets, {f"axes/{name}": result.units(name) for name in names}, {}, names)
     found = EmcdMaps(content, pair, unfinished_note(result), tuple(notes), chosen.name)
     if output is not None:
@@ -101,12 +103,14 @@ def _edge_pair(result: Result, chosen: Sequence[int] | None) -> tuple[tuple[int,
     pairs = [
         (i, j)
         for i, edge in enumerate(edges)
-        for j, other in enumerate(edges if edge[1:] == ["L3"] else ())
-        if other == [edge[0], "L2"]
+        for j, other in enumerate(edges if edge[-1] in LINE_PAIRS and sum_rule_of(*edge) else ())
+        if other == [edge[0], LINE_PAIRS[edge[1]]]
     ]
     if chosen is not None:
         if tuple(chosen) not in pairs:
-            raise InputError(f"--edges: give the numbers of an L3 edge and of its L2 edge, among {listed}")
+            raise InputError(
+                f"--edges: give the numbers of an L3 edge and of its L2 (or M5 and M4), among {listed}"
+            )
         return tuple(chosen), []
     sites = [sorted(edge.get("sites") or ()) for edge in result.job.get("edges", ())]
     pairs = [(i, j) for i, j in pairs if sites[i] == sites[j]]
@@ -119,7 +123,7 @@ def _edge_pair(result: Result, chosen: Sequence[int] | None) -> tuple[tuple[int,
 
 
 def _differences(
-    grid: DetectorGrid, chosen: Scheme, intensity: Floats, magnetic: Floats, pair: tuple[int, ...]
+    grid: DetectorGrid, chosen: Scheme, intensity: Floats, magnetic: Floats, rules: dict[int, SumRule]
 ) -> dict[str, Floats]:
     found = {}
     for scheme in dict.fromkeys([*schemes.SCHEMES.values(), chosen]):
@@ -132,17 +136,20 @@ def _differences(
                     found[f"{scheme.name}_nonmagnetic"] = (whole - true) / total
         if scheme is chosen:
             found |= {
-                name: _sum_rule(part, total, pair) for name, part in zip(RATIOS, (whole, true), strict=True)
+                name: _sum_rule(part, total, rules) for name, part in zip(RATIOS, (whole, true), strict=True)
             }
     return found
 
 
-def _sum_rule(difference: Floats, total: Floats, pair: tuple[int, ...]) -> Floats:
-    if not pair:
+def _sum_rule(difference: Floats, total: Floats, rules: dict[int, SumRule]) -> Floats:
+    """m_L/m_S from the two edges with these numbers."""
+    if not rules:
         return np.full(difference.shape[1:], np.nan)
-    l3, l2 = difference[list(pair)]
-    spin, size = l3 - 2 * l2, abs(total[pair[0]]) + 2 * abs(total[pair[1]])
-    return np.asarray(2 / 3 * (l3 + l2) / np.where(abs(spin) > _ROUNDING * size, spin, np.nan))
+    (first, lower), (second, upper) = rules.items()
+    orbital = lower.spin * difference[second] - upper.spin * difference[first]
+    spin = upper.orbital * difference[first] - lower.orbital * difference[second]
+    size = upper.orbital * abs(total[first]) + lower.orbital * abs(total[second])
+    return np.asarray(orbital / np.where(abs(spin) > _ROUNDING * size, spin, np.nan))
 
 
 def _at_first_aperture(result: Result, scheme: Scheme, whole: Floats, true: Floats) -> str:

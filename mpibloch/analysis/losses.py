@@ -45,7 +45,7 @@ def channels_of(result: Result, job: Job, nodes: Sequence[Node], positions: Sequ
     """`positions` holds the indices to keep along each axis."""
     kept = (..., *np.ix_(*positions))
     thickness = result.thickness[positions[0]].reshape(-1, *[1] * len(positions))
-    if job.edges[nodes[0][0]].model == "dipole":
+    if job.edges[nodes[0][0]].has_tensors:
         matrices = np.array([result[f"edges/{edge}/channels"][line][kept] for edge, line in nodes])
         parts = matrices.reshape(*matrices.shape[:2], 9, *matrices.shape[4:])
         line_losses = np.array([result[f"edges/{edge}/losses"][line] for edge, line in nodes])
@@ -61,7 +61,7 @@ def channels_of(result: Result, job: Job, nodes: Sequence[Node], positions: Sequ
 def stored_nodes(job: Job, index: int, span: Span) -> list[Node]:
     """Those of the job's own result that serve a dipole edge across the span, or none."""
     edge = job.edges[index]
-    if edge.model != "dipole":
+    if not edge.has_tensors:
         return []
     if edge.spectrum and edge.spectrum.energy[0] <= span[0] and span[1] <= edge.spectrum.energy[-1]:
         return [(index, line) for line in range(len(_losses(edge)))]

@@ -10,12 +10,12 @@ from mpibloch.crystal.xray_tables import edge_energies
 from mpibloch.errors import InputError
 from mpibloch.inelastic.channels import pack
 from mpibloch.inelastic.dipole import (
-    BRANCHING,
     edge_vectors,
     magnetic_weights,
     moment_direction,
     site_weights,
 )
+from mpibloch.inelastic.edges import Edge
 from mpibloch.job.model import Job
 
 
@@ -92,17 +92,30 @@ def need_sites(job: Job) -> None:
         )
 
 
+def continuum_strength(edge: Edge, bounds: Floats) -> Floats:
+    """N of the free atom's continuum in Å²/eV, in the mean between these losses."""
+    from mpibloch.atom.subshell import Subshell
+
+    ejected = (bounds - edge.energy).clip(0)
+    nodes = np.geomspace(0.5, max(ejected[-1], 10), 24)
+    subshell = Subshell(edge.element, edge.shell, nodes[-1])
+    strengths = [(subshell.multipoles(node)[1, :, 0] ** 2).sum() / subshell.q[0] ** 2 for node in nodes]
+    middles = np.log((ejected[1:] + ejected[:-1]).clip(1e-9) / 2)
+    smooth = np.exp(np.interp(middles, np.log(nodes), np.log(strengths)))
+    return np.asarray(smooth * np.diff(ejected) / np.diff(bounds))
+
+
 def strength(job: Job, index: int) -> tuple[float, str | None]:
     """The factor that makes the edge's cross-section absolute, and what the user should know of it."""
     edge = job.edges[index]
-    if edge.model != "dipole":
+    if not edge.has_tensors:
         return 1.0, None
     if edge.n is not None or edge.spectrum is not None:
         return 1.0, "The counts hold if the edge's N is in Å²."
     moments = [
         m for group in edge_groups(job, index) if (m := job.magnetism.moment(group.label, edge.element))
     ]
-    if moments and edge.shell in BRANCHING:
+    if moments and edge.sum_rule and edge.shell[0] == "L":
         from mpibloch.atom.valence import white_line_integrals
         from mpibloch.inelastic.white_line import channel_weights
 
@@ -114,5 +127,5 @@ def strength(job: Job, index: int) -> tuple[float, str | None]:
             holes = float(np.mean([moment.holes for moment in moments]))
             weight = channel_weights(edge.shell, holes, np.zeros(3), np.zeros(3))[0, 0].real
             n = float(weight * (3 * first[0] / q[0]) ** 2)
-            return n / BRANCHING[edge.shell], f"Counts are for a free atom's white line, N = {n:.2g} Å²."
+            return n / edge.sum_rule.share, f"Counts are for a free atom's white line, N = {n:.2g} Å²."
     return 1.0, 'This edge has no absolute scale, so the counts are too high; give it n, or model = "atomic".'

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from mpibloch.analysis.losses import Channels, Span
-from mpibloch.analysis.response import Group, atoms_of, edge_groups, strength
+from mpibloch.analysis.response import Group, atoms_of, continuum_strength, edge_groups, strength
 from mpibloch.arrays import Floats
 from mpibloch.axes import Dataset
 from mpibloch.inelastic.edges import Edge
@@ -63,6 +63,8 @@ def edge_span(edge: Edge, bounds: Floats, shape: LineShape) -> Span | None:
     """The losses at which the edge adds to the spectrum."""
     if edge.spectrum:
         first, last = edge.spectrum.energy[[0, -1]]
+    elif edge.model == "atomic":
+        first, last = edge.energy, math.inf
     else:
         first = edge.energy - 3 * shape.width
         last = math.inf if shape.step else edge.energy + 3 * shape.width
@@ -114,8 +116,11 @@ def _weights(edge: Edge, group: Group, bounds: Floats, shape: LineShape) -> tupl
     if edge.spectrum:
         table = edge.spectrum.energy
         plain, magnetic = (_rebinned(table, w.reshape(-1, 9), bounds) for w in (group.plain, group.magnetic))
+    elif edge.model == "atomic":  # its dipole part
+        plain = np.outer(continuum_strength(edge, bounds), np.eye(3))
+        magnetic = 0 * plain
     else:
-        n, m = (group.plain, group.magnetic) if edge.model == "dipole" else np.eye(2)
+        n, m = (group.plain, group.magnetic) if edge.has_tensors else np.eye(2)
         plain = np.outer(shape.binned(bounds - edge.energy), n)
         magnetic = np.outer(LineShape(shape.width, 0).binned(bounds - edge.energy), m)
     return plain + magnetic, magnetic

@@ -16,14 +16,13 @@ import numpy as np
 from mpibloch.api.running import JobSource, computed
 from mpibloch.axes import Axis
 from mpibloch.errors import InputError
-from mpibloch.formats.hdf5 import read_values
 from mpibloch.job.loading import Overrides, override_list
 from mpibloch.job.model import Job
 from mpibloch.job.reader import read_job
 from mpibloch.job.section import shown
 from mpibloch.parallel.launch import world
 from mpibloch.parallel.team import Team
-from mpibloch.results.result import Result, opened, read_result
+from mpibloch.results.result import Result, held_jobs, opened, read_result
 from mpibloch.results.sweep import Sweep, is_number, swept_axis
 from mpibloch.results.units import signal_units
 from mpibloch.running.progress import is_interactive
@@ -64,10 +63,10 @@ def sweep(
 
 def _finished(path: Path | None, job: Job) -> Result | None:
     """Any other file in its place is left to the run, which resumes, mends or refuses it."""
-    with suppress(InputError):
-        result = read_result(path) if path else None
-        if result and result.complete and result["job"] == job.text:
-            return result
+    if path:
+        with suppress(InputError), opened(path, is_input=False) as file:
+            if job.text in held_jobs(file) and (result := read_result(path)).complete:
+                return result
     return None
 
 
@@ -140,7 +139,7 @@ def _paths(
         raise InputError(f"{path}: this folder cannot be made ({error.strerror})") from None
     for kept in sorted(path.glob(f"{axis.name}=*.h5")):
         with suppress(InputError), opened(kept, is_input=False) as file:
-            held[read_values(file["job"])] = kept
+            held |= dict.fromkeys(held_jobs(file), kept)
     return [
         held.get(job.text, path / f"{axis.name}={name}.h5") for job, name in zip(jobs, names, strict=True)
     ]

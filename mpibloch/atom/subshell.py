@@ -90,7 +90,7 @@ class Subshell:
         filling = configuration(atomic_number).get((n, l), 0) / (4 * l + 2)
         if filling < (1 if l else 0.5):
             raise InputError(
-                f'edges: model = "atomic" needs a filled shell, and {n}{"spdf"[l]} ({shell}) '
+                f'edges: every model but "dipole" needs a filled shell, and {n}{"spdf"[l]} ({shell}) '
                 f"is not filled in {element}"
             )
         self.electrons = 2 * abs(self._kappa) * filling

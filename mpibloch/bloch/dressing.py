@@ -17,7 +17,7 @@ import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Numbers
 from mpibloch.bloch.beams import Beams
-from mpibloch.bloch.field import Field, FieldSolver, Modes, plane_wave
+from mpibloch.bloch.field import Field, FieldSolver, Modes, phasors, plane_wave
 from mpibloch.kernels import dressing as kernel
 
 CORE = 0.01  # population of the beams that feed the others, in the first estimate
@@ -49,9 +49,9 @@ class DressedField(Field):
     def frequencies(self) -> Numbers:
         return np.append(self.gamma, self.own_gamma)
 
-    def amplitudes(self, paths: Floats) -> Numbers:
-        own = self.own[:, None] * np.exp(1j * np.outer(self.own_gamma, paths))
-        return np.asarray(super().amplitudes(paths) + own)
+    def amplitudes(self, paths: Floats, absorbed_over: Floats | None = None) -> Numbers:
+        own = self.own[:, None] * phasors(self.own_gamma, paths, absorbed_over)
+        return np.asarray(super().amplitudes(paths, absorbed_over) + own)
 
     def times(self, factors: Numbers) -> Self:
         return replace(self, diads=self.diads * factors[:, None], own=self.own * factors)

@@ -53,9 +53,9 @@ class Field:
         k_z = self.frequencies.real + self.k[2]
         return float(k_z.min()), float(k_z.max())
 
-    def amplitudes(self, paths: Floats) -> Numbers:
+    def amplitudes(self, paths: Floats, absorbed_over: Floats | None = None) -> Numbers:
         """ψ_g after each path, as [beam, path]."""
-        return np.asarray(self.diads @ np.exp(1j * np.outer(self.gamma, paths)))
+        return np.asarray(self.diads @ phasors(self.gamma, paths, absorbed_over))
 
     def projected(self, matrix: Numbers, paths: Floats) -> Numbers:
         """Σ_g matrix[..., g] ψ_g of the Bloch waves, as [path, ...]."""
@@ -112,6 +112,12 @@ class FieldSolver:
         diads = modes.excited(plane_wave(beams) if entrance is None else entrance)
         diads *= (beams.scales / beams.scales[0])[:, None]
         return Field(beams.reflections, beams.wavevectors, modes.gamma, diads)
+
+
+def phasors(gamma: Numbers, paths: Floats, absorbed_over: Floats | None) -> Numbers:
+    """exp(iγz) as [wave, path], with the damping of other paths if they are given."""
+    damping = np.outer(gamma.imag, paths if absorbed_over is None else absorbed_over)
+    return np.asarray(np.exp(1j * np.outer(gamma.real, paths) - damping))
 
 
 def plane_wave(beams: Beams) -> Floats:

@@ -6,6 +6,8 @@ from mpibloch.arrays import Floats, Integers
 from mpibloch.bloch.geometry import Geometry
 from mpibloch.crystal.crystal import Crystal
 
+USUAL_S_MAX = 4.0  # Å⁻¹
+
 
 @dataclass(frozen=True, eq=False)
 class Reflections:
@@ -17,6 +19,18 @@ class Reflections:
     max_index: int | None
     zone: Floats | None
     listed: Integers | None  # distinct (hkl), 000 among them
+    is_shared: bool = False  # on a zone axis, directions a reflection apart may take one set of beams
+    is_chosen: bool = False  # the job names none, so the self-check finds the count
+
+    @property
+    def is_restricted(self) -> bool:
+        """Such beams may have another symmetry than the crystal."""
+        return not (self.listed is None and self.zone is None and self.max_index is None)
+
+    @classmethod
+    def best(cls, count: int, is_chosen: bool = False) -> "Reflections":
+        """So many, from every Laue zone."""
+        return cls(count, None, USUAL_S_MAX, None, None, None, is_shared=is_chosen, is_chosen=is_chosen)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from mpibloch.bloch.field import FieldSolver, Modes
 
 # The self-check measures what these cost together, and else takes separate solves.
 WAVE_POWER = 0.1  # times the threshold, of the waves that a field keeps
-MIXED = 0.5  # of the waves, among which absorption is taken beyond the first order
+MIXED, MOST_MIXED = 0.5, 320  # the share of the waves, and their number, that absorption is to mix
 FEWEST_MEMBERS, FEWEST_BEAMS = 12, 100
 REACH = 0.6  # of the farthest beam: a direction beyond it has too few beams on its far side
 
@@ -82,16 +82,22 @@ class SharedModes:
 def _diagonalised(matrix: Numbers, absorbing: bool) -> tuple[Numbers, Numbers, Numbers]:
     """γ, V and V⁻¹. Absorption mixes the waves of the Hermitian part, but hardly those of the steepest
     beams."""
-    hermitian = (matrix + matrix.conj().T) / 2
-    modes = Modes.of(np.asfortranarray(hermitian if hermitian.imag.any() else hermitian.real))
+    hermitian = _real_if_possible((matrix + matrix.conj().T) / 2)
+    modes = Modes.of(np.asfortranarray(hermitian))
     if not absorbing:
         return modes.gamma, modes.vectors, modes.vectors.conj().T
-    vectors, inverse = modes.vectors + 0j, modes.vectors.conj().T + 0j
-    damped = (matrix - hermitian) @ vectors
-    gamma = modes.gamma + np.einsum("jg,gj->j", inverse, damped)
-    brightest = modes.gamma[np.abs(vectors[0]).argmax()]
-    mixed = np.abs(modes.gamma - brightest).argsort()[: round(MIXED * len(gamma))]
-    block = Modes.of(np.asfortranarray(inverse[mixed] @ damped[:, mixed] + np.diag(modes.gamma[mixed])), True)
+    adjoint = modes.vectors.conj().T
+    damped = _real_if_possible((matrix - hermitian) / 1j) @ modes.vectors
+    gamma = modes.gamma + 1j * np.einsum("jg,gj->j", adjoint, damped)
+    brightest = modes.gamma[np.abs(modes.vectors[0]).argmax()]
+    mixed = np.abs(modes.gamma - brightest).argsort()[: min(round(MIXED * len(gamma)), MOST_MIXED)]
+    among = np.diag(modes.gamma[mixed]) + 1j * (adjoint[mixed] @ damped[:, mixed])
+    block = Modes.of(np.asfortranarray(among), absorbing=True)
+    vectors, inverse = modes.vectors + 0j, adjoint + 0j
     gamma[mixed], vectors[:, mixed] = block.gamma, vectors[:, mixed] @ block.vectors
     inverse[mixed] = np.linalg.solve(block.vectors, inverse[mixed])
     return gamma, vectors, inverse
+
+
+def _real_if_possible(matrix: Numbers) -> Numbers:
+    return matrix if matrix.imag.any() else np.ascontiguousarray(matrix.real)

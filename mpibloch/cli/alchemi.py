@@ -2,11 +2,10 @@
 
 import argparse
 import json
-import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from mpibloch.cli.options import add_overrides, positive
+from mpibloch.cli.options import add_overrides, positive, print_warning
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +54,7 @@ def execute(arguments: argparse.Namespace) -> int:
         overrides=arguments.overrides,
     )
     for warning in found.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        print_warning(warning)
     print(json.dumps(asdict(found), indent=2) if arguments.json else found)
     return 0
 

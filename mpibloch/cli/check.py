@@ -2,11 +2,10 @@
 
 import argparse
 import json
-import sys
 from pathlib import Path
 
 from mpibloch.api.checking import cost_of, cost_text
-from mpibloch.cli.options import add_overrides
+from mpibloch.cli.options import add_overrides, print_warning
 from mpibloch.job.description import describe, format_description
 from mpibloch.job.reader import read_job
 from mpibloch.plots import check_picture_path
@@ -26,7 +25,7 @@ def execute(arguments: argparse.Namespace) -> int:
         check_picture_path(arguments.plot)
     job = read_job(arguments.job, arguments.overrides)
     for warning in job.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        print_warning(warning)
     description = describe(job)
     if not arguments.json:
         print(format_description(description), flush=True)

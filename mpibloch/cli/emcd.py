@@ -1,9 +1,9 @@
 """`mpibloch emcd`."""
 
 import argparse
-import sys
 from pathlib import Path
 
+from mpibloch.cli.options import print_warning
 from mpibloch.cli.study import add_scheme
 from mpibloch.errors import InputError
 from mpibloch.parallel.launch import launched_rank
@@ -58,7 +58,7 @@ def execute(arguments: argparse.Namespace) -> int:
         raise InputError(f"{source}: {error}") from None
     unfinished = [f"{source} is {maps.unfinished_note}"] if maps.unfinished_note else []
     for note in (*unfinished, *maps.notes):
-        print(f"warning: {note}", file=sys.stderr)
+        print_warning(note)
     if picture:
         plot(maps, picture)
     print(f"Wrote {output}" + (f" and {picture}." if picture else "."))

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 
 
 def add_overrides(parser: argparse.ArgumentParser) -> None:
@@ -23,3 +24,7 @@ def positive(text: str) -> float:
     if not 0 < value < math.inf:
         raise argparse.ArgumentTypeError(f"expected a positive number, not {text!r}")
     return value
+
+
+def print_warning(message: object) -> None:
+    print(f"warning: {message}", file=sys.stderr, flush=True)

@@ -9,7 +9,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpibloch.cli.options import add_overrides, positive
+from mpibloch.cli.options import add_overrides, positive, print_warning
 from mpibloch.errors import InputError, Stopped
 from mpibloch.parallel.launch import world
 from mpibloch.parallel.stopping import StopRequest
@@ -76,7 +76,12 @@ def _run(team: Team, arguments: argparse.Namespace, deadline: float) -> None:
 
     timing = Timing(arguments.write_every, deadline)
     options = Options(
-        arguments.overwrite, timing, not arguments.quiet, writer=arguments.writer, remedy=REMEDY
+        arguments.overwrite,
+        timing,
+        not arguments.quiet,
+        writer=arguments.writer,
+        remedy=REMEDY,
+        warn=print_warning,
     )
     say = Progress(team.rank == 0 and not arguments.quiet).say
     job_path, output = team.from_first(lambda: _paths(arguments))
@@ -115,7 +120,7 @@ def _read(path: Path, overrides: list[str]) -> "Job":
 
     job = read_job(path, overrides)
     for warning in job.warnings:
-        print(f"warning: {warning}", file=sys.stderr, flush=True)
+        print_warning(warning)
     return job
 
 

@@ -1,13 +1,12 @@
 """What the commands on a job or a result share."""
 
 import argparse
-import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from mpibloch.cli.options import add_overrides
+from mpibloch.cli.options import add_overrides, print_warning
 from mpibloch.errors import InputError
 
 
@@ -78,7 +77,7 @@ def call(name: str, arguments: argparse.Namespace, report: Callable[[Any], str] 
         given["conditions"] = [_place("--condition", words) for words in given["conditions"]]
     comm = world()
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_: print_warning(message)
         found = getattr(api, name)(source, comm=comm, **given)
     if comm is None or comm.rank == 0:
         files = [str(given[key]) for key in ("output", "plot") if key in given and name != "export"]

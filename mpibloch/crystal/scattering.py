@@ -4,15 +4,14 @@
 "mott-bethe" goes over from Peng's fit to f = (Z − f_x) / 8π²a₀s², which ends in Rutherford's law.
 """
 
-import csv
 from functools import cache
-from importlib.resources import files
 
 import gemmi
 import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.constants import BOHR_RADIUS
+from mpibloch.crystal.tables import table_rows
 from mpibloch.crystal.xray_tables import x_ray_gaussians
 
 TABLES = ("peng", "doyle-turner", "mott-bethe")
@@ -24,8 +23,7 @@ _X_RAY_FIT_END = 6.0
 
 @cache
 def _doyle_turner() -> dict[str, list[float]]:
-    lines = files(__package__).joinpath("doyle-turner.csv").read_text(encoding="utf-8").splitlines()
-    _header, *rows = csv.reader(line for line in lines if not line.startswith("#"))
+    rows = (row.values() for row in table_rows("doyle-turner"))
     return {symbol: [float(value) for value in values] for symbol, *values in rows}
 
 

@@ -16,7 +16,7 @@ class Site:
     label: str
     position: Floats  # fractional
     occupancy: float = 1.0
-    # B in Å², 3×3: the atom scatters as f(s) exp(−s·B·s), with s = g/4π. None where not given.
+    # B in Å², 3×3: the atom scatters as f(s) exp(−s·B·s), with s = g/4π. None until a job has been read.
     displacement: Floats | None = None
     # The rotation, proper or not, that carries the first atom of this label to this one.
     rotation: Floats = field(default_factory=lambda: np.eye(3))
@@ -25,6 +25,7 @@ class Site:
     # −1, 0 or 1, from a file with collinear moments. It is the same for all atoms of a label. Reading a job
     # puts it into that label's moment, so the physics must not apply it.
     moment_sign: int = 1
+    displacement_source: str = "given"  # or "tabulated", or "guessed"
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpibloch.arrays import Floats
+from mpibloch.crystal.tables import table_rows
 from mpibloch.errors import RunError
 
 
@@ -26,9 +27,10 @@ def _rows(query: str, element: str) -> list[Any]:
 
 @cache
 def edge_energies(element: str) -> dict[str, float]:
-    """In eV, by shell."""
+    """In eV, by shell: the onset in an energy-loss spectrum where that is known, and else the X-ray edge."""
     query = "SELECT iupac_symbol, absorption_edge FROM xray_levels WHERE element = ? AND absorption_edge > 0"
-    return dict(_rows(query, element))
+    own = next((row for row in table_rows("eels-onsets") if row["element"] == element), {})
+    return {shell: float(own.get(shell) or energy) for shell, energy in _rows(query, element)}
 
 
 @cache

@@ -1,5 +1,6 @@
 """The dipole form factor, S = q·N·q′ + i (q × q′)·M, as the three channels F = q/q²."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,12 +9,10 @@ import numpy as np
 from mpibloch.arrays import Complexes, Floats
 from mpibloch.constants import HBAR_C, speed_over_c
 from mpibloch.crystal.structure import Site
-from mpibloch.inelastic.channels import Line
+from mpibloch.inelastic.channels import FormFactor, Line
 from mpibloch.inelastic.edges import Edge, Target
 from mpibloch.inelastic.tabulated import loss_nodes, node_rules
 from mpibloch.kernels.sums import DipoleForm, Form, dipole
-
-BRANCHING = {"L3": 2 / 3, "L2": 1 / 3}
 
 
 @dataclass(frozen=True)
@@ -37,12 +36,13 @@ class Dipole:
         return DipoleForm(self.kappa, self.beta)
 
 
-def dipole_lines(target: Target, edge: Edge) -> list[Line]:
+def dipole_lines(target: Target, edge: Edge, form_factor: Callable[[float], FormFactor]) -> list[Line]:
+    """The edge's N and M, on the three channels that `form_factor` gives for each loss."""
     if edge.spectrum is None:
-        return [Line(edge.energy, Dipole.of(target, edge.energy), partial(site_weights, target, edge))]
+        return [Line(edge.energy, form_factor(edge.energy), partial(site_weights, target, edge))]
     nodes = loss_nodes(edge.spectrum.energy)
     return [
-        Line(loss, Dipole.of(target, loss), partial(_integrated_weights, target, edge, rule))
+        Line(loss, form_factor(loss), partial(_integrated_weights, target, edge, rule))
         for loss, rule in zip(nodes.tolist(), node_rules(nodes, edge.spectrum.energy), strict=True)
     ]
 
@@ -77,10 +77,8 @@ def edge_vectors(target: Target, edge: Edge, site: Site) -> Floats:
         return np.outer(m, moment_direction(target, site))
     moment = target.magnetism.moment(site.label, site.element)
     size = 0.0
-    if moment is not None and edge.shell == "L3":
-        size = (3 * moment.orbital + moment.spin) / (6 * moment.holes)
-    elif moment is not None and edge.shell == "L2":
-        size = (3 * moment.orbital - 2 * moment.spin) / (12 * moment.holes)
+    if moment is not None and (rule := edge.sum_rule):
+        size = (rule.orbital * moment.orbital + rule.spin * moment.spin) / moment.holes
     return size * moment_direction(target, site)
 
 
@@ -90,7 +88,7 @@ def site_weights(target: Target, edge: Edge, site: Site) -> tuple[Floats, Comple
     magnetic = np.tensordot(edge_vectors(target, edge, site), along_axes, 1)
     n = edge.spectrum.n if edge.spectrum else edge.n
     if n is None:
-        return BRANCHING.get(edge.shell, 1.0) * np.eye(3), magnetic
+        return (edge.sum_rule.share if edge.sum_rule else 1.0) * np.eye(3), magnetic
     rotation = to_beam_frame(target, edge, site)
     return rotation @ n @ rotation.T, magnetic
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from mpibloch.constants import BOHR_RADIUS, lorentz_factor, wavenumber
 from mpibloch.crystal.cell import OPERATION_TOLERANCE
 from mpibloch.crystal.structure import Site
 from mpibloch.inelastic.channels import FormFactor, Line, pack
-from mpibloch.inelastic.dipole import dipole_lines
+from mpibloch.inelastic.dipole import Dipole, dipole_lines
 from mpibloch.inelastic.edges import Edge, Target
 
 
@@ -105,7 +105,11 @@ def edge_lines(target: Target, edge: Edge) -> list[Line]:
         from mpibloch.inelastic.white_line import white_lines
 
         return white_lines(target, edge)
-    return dipole_lines(target, edge)
+    if edge.model == "tensor":
+        from mpibloch.inelastic.tensor import tensor_lines
+
+        return tensor_lines(target, edge)
+    return dipole_lines(target, edge, partial(Dipole.of, target))
 
 
 def edge_transitions(index: int, edge: Edge, groups: Sequence[SiteGroup]) -> list[Transition]:

@@ -19,7 +19,7 @@ from mpibloch.crystal.structure import Site
 from mpibloch.errors import InputError
 from mpibloch.inelastic.channels import Line
 from mpibloch.inelastic.dipole import Dipole, moment_direction
-from mpibloch.inelastic.edges import Edge, Target
+from mpibloch.inelastic.edges import Edge, Moment, Target
 from mpibloch.kernels.sums import TABLE_Q, Form, WhiteLineForm
 
 _PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -101,8 +101,7 @@ def white_lines(target: Target, edge: Edge) -> list[Line]:
 
 
 def _weights(target: Target, edge: Edge, site: Site) -> tuple[Floats, Complexes]:
-    moment = target.magnetism.moment(site.label, site.element)
-    assert moment is not None
+    moment = target.magnetism.moment(site.label, site.element) or Moment(0, 0, edge.holes)
     if moment.holes > 10:
         raise InputError(
             f"magnetism.moments: {site.label} has {moment.holes:g} holes, but a d shell holds 10"

@@ -15,12 +15,9 @@ from mpibloch.inelastic.edges import Edge, Magnetism, Model
 from mpibloch.job.section import Table
 from mpibloch.methods.base import Choice
 from mpibloch.methods.table import METHODS
-from mpibloch.setup.experiment import Detector, Experiment
+from mpibloch.setup.experiment import Detector
 from mpibloch.setup.illumination import Beam, Plane, Probe
-from mpibloch.setup.shapes import Annulus
 from mpibloch.setup.specimen import Sample
-
-DARK_FIELD = 0.04  # radians
 
 
 def check_loss(table: Table, edge: Edge, beam: Beam, edx: bool) -> bool:
@@ -35,7 +32,7 @@ def check_loss(table: Table, edge: Edge, beam: Beam, edx: bool) -> bool:
 
 
 def check_moments(table: Table, edge: Edge, structure: Structure, magnetism: Magnetism) -> None:
-    if edge.shell not in ("L2", "L3") or edge.n is not None or edge.model == "atomic":
+    if not edge.sum_rule or edge.n is not None or (edge.model == "atomic" and "model" in table):
         return
     sites = [site for site in structure.sites if edge.ionises(site)]
     if edge.spectrum:
@@ -48,7 +45,7 @@ def check_moments(table: Table, edge: Edge, structure: Structure, magnetism: Mag
         return
     bare = [site for site in sites if magnetism.moment(site.label, site.element) is None]
     names = listing(site.label for site in bare)
-    if bare and edge.model == "white-line":
+    if bare and edge.model == "white-line" and not edge.holes:
         table.refuse("model", f'"white-line" needs the holes of {names} from magnetism.moments')
     elif bare and (len(bare) < len(sites) or any(np.any(site.moment_direction) for site in bare)):
         table.findings.warnings.append(
@@ -65,19 +62,6 @@ def check_elastic(job: Table, beam: Beam | None, detector: Detector | None) -> N
             "detector.aperture_mrad",
             "a parallel beam gives sharp elastic spots, so it needs an aperture, or beam.convergence_mrad",
         )
-
-
-def cold_dark_field(experiment: Experiment) -> list[str]:
-    """A warning, if there is cause."""
-    shape, is_elastic = experiment.detector.shape, not experiment.edges
-    is_dark = isinstance(shape, Annulus) and shape.inner > max(DARK_FIELD, experiment.beam.convergence)
-    if not (is_elastic and is_dark) or experiment.model.thermal == "rechannelled":
-        return []
-    return [
-        "model.thermal: at these angles most electrons are thermally scattered, and this job leaves "
-        "them out; "
-        'set "rechannelled", with crystal.absorption = "tds"'
-    ]
 
 
 def check_size(

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpibloch import limits
 from mpibloch.crystal.crystal import Crystal
+from mpibloch.crystal.displacements import with_displacements
 from mpibloch.crystal.equivalence import MAX_ATOMS, with_rotations
 from mpibloch.crystal.metric import closest_contact
 from mpibloch.crystal.scattering import TABLES, is_tabulated
@@ -27,17 +28,20 @@ def read_crystal(table: Table, folder: Path) -> Crystal | None:
     reading = read_cell(table, folder)
     structure = _with_b_iso(table, reading.structure if reading else None)
     if structure:
+        structure = with_displacements(structure)
         table.canonical["sites"] = [site_keys(site) for site in structure.sites]
-    factors = table.take("scattering_factors", values.choice(*TABLES), "peng")
-    absorption = table.take("absorption", _absorption, 0.0)
+    factors = table.take("scattering_factors", values.choice(*TABLES), "mott-bethe")
+    absorption = table.take("absorption", _absorption, "tds")
     table.close()
     if reading is None or structure is None:
         return None
     ratio, contact = closest_contact(structure)
     if ratio < _IMPLAUSIBLE:
         table.warn("", f"{contact}, closer than any bond; check the cell, the coordinates and the origin")
-    _check_scattering(table, structure, factors, absorption)
+    _check_scattering(table, structure, factors)
     _check_displacements(table, structure)
+    if absorption == "tds" and not any(np.any(site.displacement) for site in structure.sites):
+        absorption = 0.0  # atoms at rest absorb nothing, and a Hermitian matrix is quicker
     return Crystal(structure, factors, absorption, reading.cell_note)
 
 
@@ -110,24 +114,8 @@ def _check_displacements(table: Table, structure: Structure) -> None:
             table.warn("b_iso", f"the displacement factor B of {names} is {doubt} Set crystal.b_iso")
 
 
-def _check_scattering(table: Table, structure: Structure, factors: str | None, absorption: Any) -> None:
+def _check_scattering(table: Table, structure: Structure, factors: str | None) -> None:
     if factors and (absent := [name for name in structure.contents if not is_tabulated(name, factors)]):
         table.refuse("scattering_factors", f'"{factors}" has no entry for {listing(absent)}')
     if not any(site.occupancy > 1e-9 for site in structure.sites):
         table.refuse("sites", "every occupancy is zero, so the cell is empty")
-    unstated = [site.label for site in structure.sites if site.displacement is None]
-    still = [
-        site.label for site in structure.sites if site.displacement is None or not site.displacement.any()
-    ]
-    if absorption == "tds" and still:
-        table.refuse(
-            "absorption", f'"tds" needs a displacement factor for {listing(still)}; set crystal.b_iso'
-        )
-    if unstated:
-        table.warn(
-            "b_iso",
-            f"no displacement factor is given for {listing(unstated)}, so B = 0 is used; "
-            "thermal motion can move intensities by 10% or more",
-        )
-    if "absorption" not in table:
-        table.warn("absorption", "zero by default; absorption can move intensities by 10% or more")

@@ -130,6 +130,7 @@ def _sites(job: Job, axes: Floats) -> list[dict[str, Any]]:
                 "occupancy": float(occupancy),
                 "position": _plain(sites[0].position),
                 "b_equivalent_A2": b,
+                "b_source": sites[0].displacement_source,
                 "moment_muB": asdict(moment) if moment else None,
                 "moment_direction": list(direction)
                 if moment or sites[0].moment_direction is not None
@@ -209,9 +210,8 @@ def _crystal_lines(description: dict[str, Any]) -> list[str]:
         if direction:
             size = f"{size if moment else 'no size given'}, along x y z = {indices_text(direction, digits=3)}"
         counts = [str(site["count"]), f"{site['occupancy']:g}", indices_text(site["position"])]
-        sites.append(
-            [site["label"], site["element"], *counts, "not given" if b is None else f"{b:.3g}", size]
-        )
+        source = "" if site["b_source"] == "given" else f" ({site['b_source']})"
+        sites.append([site["label"], site["element"], *counts, f"{b:.3g}{source}", size])
     return ["Crystal", *_table(facts), "", *_table(sites)]
 
 

@@ -11,7 +11,7 @@ from mpibloch import limits
 from mpibloch.crystal.structure import Structure
 from mpibloch.crystal.xray_tables import edge_energies
 from mpibloch.errors import InputError, listing
-from mpibloch.inelastic.edges import Edge
+from mpibloch.inelastic.edges import Edge, Magnetism, sum_rule_of
 from mpibloch.job import values
 from mpibloch.job.crystal_keys import label_or_element
 from mpibloch.job.section import REQUIRED, Table, shown
@@ -21,16 +21,18 @@ from mpibloch.job.structure_keys import element
 _SUBSHELLS = {"L": 3, "M": 5, "N": 7, "O": 5}
 _SHELLS = ("K", *(f"{letter}{i + 1}" for letter, count in _SUBSHELLS.items() for i in range(count)))
 _PAIRS = {"L23": ("L3", "L2"), "M23": ("M3", "M2"), "M45": ("M5", "M4"), "N45": ("N5", "N4")}
-_MODEL_SHELLS = {"dipole": _SHELLS, "atomic": ("K", "L1", "L2", "L3", "M4", "M5"), "white-line": ("L2", "L3")}
+_MODEL_SHELLS = {"dipole": _SHELLS, "tensor": _SHELLS, "atomic": _SHELLS, "white-line": ("L2", "L3")}
 _WINDOW = 100.0
 
 
-def read_edges(job: Table, structure: Structure | None, edx: bool, folder: Path) -> list[tuple[Table, Edge]]:
+def read_edges(
+    job: Table, structure: Structure | None, magnetism: Magnetism | None, edx: bool, folder: Path
+) -> list[tuple[Table, Edge]]:
     """The valid edges, each with the table that it came from. Paths are relative to `folder`."""
     found: list[tuple[Table, Edge]] = []
     job.canonical["edges"] = []
     for table in job.tables("edges", limits.EDGES // 2):
-        for edge in _edges(table, structure, edx, folder):
+        for edge in _edges(table, structure, magnetism, edx, folder):
             if any(_same_table(edge, other) for _, other in found):
                 table.refuse(
                     "spectrum", 'an earlier edge has the same table; for both lines, use shell = "L23"'
@@ -54,16 +56,24 @@ def _same_table(one: Edge, other: Edge) -> bool:
     )
 
 
-def _edges(table: Table, structure: Structure | None, edx: bool, folder: Path) -> list[Edge]:
+def _edges(
+    table: Table, structure: Structure | None, magnetism: Magnetism | None, edx: bool, folder: Path
+) -> list[Edge]:
     symbol = table.take("element", element, REQUIRED)
     shell = table.take("shell", _shell, REQUIRED)
     shells = _PAIRS.get(shell, (shell,))
     energies = table.take("energy_ev", lambda value: _energies(value, len(shells) if shell else 2))
-    model = table.take("model", values.choice(*_MODEL_SHELLS), "dipole")
     if structure and symbol and not structure.contents.get(symbol):
         table.refuse("element", f"the crystal holds no {symbol}, only {listing(_present(structure))}")
         structure = None
     labels = table.take("sites", lambda value: _labels(value, structure, symbol))
+    sites = [s for s in (structure.sites if structure else ()) if s.element == symbol and s.occupancy]
+    moments = [
+        magnetism.moment(s.label, s.element) for s in sites if magnetism and s.label in (labels or [s.label])
+    ]
+    holes = [moment.holes for moment in moments if moment]
+    usual = "atomic" if edx or not (symbol and shell) else _usual_model(table, symbol, shells[0], holes)
+    model = table.take("model", values.choice(*_MODEL_SHELLS), usual)
     if model and shell and not set(shells) <= set(_MODEL_SHELLS[model]):
         table.refuse("model", f'"{model}" is for {", ".join(_MODEL_SHELLS[model])} edges, not {shell}')
     if edx and model not in (None, "atomic"):
@@ -79,13 +89,37 @@ def _edges(table: Table, structure: Structure | None, edx: bool, folder: Path) -
         return []
     if min(energies) < 10:
         table.warn("energy_ev", f"{min(energies):g} eV is low for a core edge; the unit is eV, not keV")
-    edge = Edge(symbol, shell, 0.0, labels and tuple(labels), model, window, n, m, frame)
+    edge = Edge(
+        symbol,
+        shell,
+        0.0,
+        labels and tuple(labels),
+        model,
+        window,
+        n,
+        m,
+        frame,
+        holes=float(np.mean(holes or [0])),
+    )
     is_tabulated = "spectrum" in table
     spectra = read_spectra(table, folder, symbol, shells, energies) if is_tabulated else [None] * len(shells)
     return [
         replace(edge, shell=name, energy=energy, spectrum=spectrum)
         for name, energy, spectrum in zip(shells, energies, spectra, strict=False)  # none after a mistake
     ]
+
+
+def _usual_model(table: Table, symbol: str, shell: str, holes: list[float]) -> str:
+    """One that falls off with q, and has the magnetic signal that the job asks for."""
+    if "n" in table or "spectrum" in table:
+        return "tensor"
+    if "window_ev" in table or not (holes and sum_rule_of(symbol, shell)):
+        return "atomic"
+    if shell not in _MODEL_SHELLS["white-line"] or max(holes) > 10:
+        return "tensor"
+    from mpibloch.atom.valence import open_shell  # and with it much of SciPy, which either model needs
+
+    return "white-line" if open_shell(symbol, shell) else "tensor"
 
 
 def _present(structure: Structure) -> list[str]:
@@ -167,8 +201,8 @@ def _tensor(value: Any) -> list[list[float]]:
 def _tensors(table: Table, model: str | None, shell_count: int) -> tuple[Any, Any, Any]:
     if table.raw("spectrum") is not None:
         table.exclude(["n", "m"], "give either spectrum, or n and m")
-        if model not in (None, "dipole"):
-            table.refuse("spectrum", f'a table is for model = "dipole", not "{model}"')
+        if model not in (None, "dipole", "tensor"):
+            table.refuse("spectrum", f'a table is for model = "tensor" or "dipole", not "{model}"')
         return None, None, table.take("frame", values.choice("beam", "crystal"), "beam")
     if "n" not in table:
         table.raw("n")
@@ -177,8 +211,8 @@ def _tensors(table: Table, model: str | None, shell_count: int) -> tuple[Any, An
             table.refuse("frame", "is the frame of n and m, and n is not given")
         return None, None, "beam"
     n, m = table.take("n", _tensor), table.take("m", values.vector(3), [0, 0, 0])
-    if model not in (None, "dipole"):
-        table.refuse("n", f'n and m are for model = "dipole", not "{model}"')
+    if model not in (None, "dipole", "tensor"):
+        table.refuse("n", f'n and m are for model = "tensor" or "dipole", not "{model}"')
     if shell_count > 1:
         table.refuse("n", "the two edges of a pair differ in n and m; give each its own [[edges]]")
     return np.array(n), np.array(m), table.take("frame", values.choice("beam", "crystal"), "beam")

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpibloch import limits
 from mpibloch.arrays import Floats
-from mpibloch.bloch.medium import Reflections
+from mpibloch.bloch.medium import USUAL_S_MAX, Reflections
 from mpibloch.constants import wavenumber
 from mpibloch.errors import InputError
 from mpibloch.job import values
@@ -23,6 +23,8 @@ from mpibloch.setup.specimen import Sample
 
 _semi_angle = values.between(0, limits.SEMI_ANGLE_MRAD, "mrad")
 _CONDITIONS = {"two-beam": -0.5, "three-beam": 0.0}  # tilt.x in g
+_BY_WEIGHT = ("count", "w_max", "s_max", "max_index", "zone", "shared")
+PAPER_COUNT = 630
 
 
 def read_sample(table: Table, lattice: Floats | None) -> Sample | None:
@@ -144,24 +146,32 @@ def _radii(value: Any) -> float | list[float]:
     return [inner, outer] if inner else float(outer)
 
 
-def read_reflections(table: Table, lattice: Floats | None, beam: Beam | None) -> Reflections | None:
+def read_reflections(
+    table: Table, lattice: Floats | None, beam: Beam | None, may_choose: bool
+) -> Reflections | None:
+    """Unless the method `may_choose` the beams, a job without them gets the paper's number."""
     if "row" in table or "list" in table:
         key, rival = ("row", "list") if "row" in table else ("list", "row")
-        rivals = [rival, "count", "w_max", "s_max", "max_index", "zone"]
-        table.exclude(rivals, f"cannot be combined with {key}, which names every beam")
+        table.exclude([rival, *_BY_WEIGHT], f"cannot be combined with {key}, which names every beam")
         listed = _row(table, beam) if key == "row" else table.take("list", lambda v: _listed(v, lattice))
         if not table.close() or listed is None:
             return None
-        return Reflections(None, None, 4.0, None, None, np.array(listed, dtype=np.int64))
-    count = table.take("count", values.whole(1, limits.BEAMS), None if "w_max" in table else 630)
+        return Reflections(None, None, USUAL_S_MAX, None, None, np.array(listed, dtype=np.int64))
+    if may_choose and not any(key in table for key in _BY_WEIGHT):
+        table.exclude([*_BY_WEIGHT, "row", "list"], "")  # absent here; this makes them known to the hints
+        return Reflections.best(PAPER_COUNT, is_chosen=True) if table.close() else None
+    count = table.take("count", values.whole(1, limits.BEAMS), None if "w_max" in table else PAPER_COUNT)
     w_max = table.take("w_max", values.positive())
-    s_max = table.take("s_max", values.positive(limits.S_MAX, "Å⁻¹"), 4.0)
+    s_max = table.take("s_max", values.positive(limits.S_MAX, "Å⁻¹"), USUAL_S_MAX)
     max_index = table.take("max_index", values.whole(0, limits.INDEX))
     zone = table.take("zone", direction_indices(lattice))
-    table.exclude(["row", "list"], "")  # absent here; this makes them known to the hints
+    is_shared = bool(table.take("shared", values.boolean))
+    table.exclude(["row", "list"], "")
     if not table.close():
         return None
-    return Reflections(count, w_max, s_max, max_index, np.array(zone, float) if zone else None, None)
+    return Reflections(
+        count, w_max, s_max, max_index, np.array(zone, float) if zone else None, None, is_shared
+    )
 
 
 def _row(table: Table, beam: Beam | None) -> Any:
@@ -170,7 +180,12 @@ def _row(table: Table, beam: Beam | None) -> Any:
         return None
     if np.any(beam.g != np.round(beam.g)):
         table.refuse("row", f"needs whole numbers in beam.g, not {beam.g.tolist()}")
-    return np.outer(np.arange(-orders, orders + 1), beam.g)
+        return None
+    steps = math.gcd(*beam.g.astype(int).tolist())  # reflections from 000 to g
+    if (count := 2 * orders * steps + 1) > limits.BEAMS:
+        table.refuse("row", f"its {count:,} reflections are past the limit of {limits.BEAMS} beams")
+        return None
+    return np.outer(np.arange(-orders * steps, orders * steps + 1), beam.g / steps)
 
 
 def _listed(value: Any, lattice: Floats | None) -> list[list[float]]:

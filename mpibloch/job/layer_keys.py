@@ -74,7 +74,9 @@ def _layer(
     side = table.take("side", values.choice("entrance", "exit"), REQUIRED)
     thickness = table.take("thickness_nm", values.between(*limits.THICKNESS_NM, "nm"), REQUIRED)
     if table.raw("amorphous") is not None:
-        table.exclude(["crystal", "direction", "g", "reflections", "dead"], "is not for an amorphous layer")
+        table.exclude(
+            ["crystal", "direction", "g", "reflections", "dead", "match"], "is not for an amorphous layer"
+        )
         solid = _amorphous(table.table("amorphous"))
         if not (table.close() and solid and beam):
             return None
@@ -87,6 +89,7 @@ def _layer(
     if is_own:
         crystal = read_crystal(table.table("crystal", is_atoms), folder)
     dead = bool(table.take("dead", values.boolean))
+    may_match = table.take("match", values.boolean) is not False
     lattice = crystal.structure.lattice if crystal else None
     needed = REQUIRED if is_own or "direction" in table or "g" in table else None
     direction = table.take("direction", direction_indices(lattice), needed)
@@ -96,18 +99,17 @@ def _layer(
         if crystal and _are_parallel(crystal.structure, beam):
             table.refuse("g", f"{g} lies along the beam, {direction}, so it sets no x axis")
     if table.raw("reflections") is not None:
-        reflections = read_reflections(table.table("reflections"), lattice, beam)
+        reflections = read_reflections(table.table("reflections"), lattice, beam, may_choose=False)
     else:
         findings = Findings()
-        reflections = read_reflections(Table(rules, "reflections", findings), lattice, beam)
+        reflections = read_reflections(Table(rules, "reflections", findings), lattice, beam, may_choose=True)
         if findings.mistakes and g:
             table.refuse("", findings.mistakes[0].replace("beam.g", "this layer's g"))
     if not (table.close() and crystal and beam and reflections):
         return None
     crystal = _without_moments(crystal) if dead else crystal
-    return Layer(
-        side, 10 * thickness, crystal, beam.direction, beam.g, reflections, "reflections" in table, dead
-    )
+    has_own = "reflections" in table
+    return Layer(side, 10 * thickness, crystal, beam.direction, beam.g, reflections, has_own, dead, may_match)
 
 
 def _are_parallel(structure: Structure, beam: Beam) -> bool:

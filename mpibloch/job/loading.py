@@ -17,11 +17,11 @@ from mpibloch.job.section import plain_key, shown
 Overrides = Mapping[str, Any] | Sequence[str | tuple[str, Any]]  # values by their keys, or KEY=VALUE
 
 # An override replaces the job's other way of saying the same thing.
-_BY_WEIGHT = ("count", "w_max", "s_max", "max_index", "zone")
+_BY_WEIGHT = ("count", "w_max", "s_max", "max_index", "zone", "shared")
 _RIVALS = {
     "reflections.row": (*_BY_WEIGHT, "list"),
     "reflections.list": (*_BY_WEIGHT, "row"),
-    "reflections.count": ("row", "list"),
+    "reflections.count": ("row", "list", "shared"),
     "reflections.w_max": ("row", "list"),
     "beam.direction": ("zone_axis", "tilt_deg"),
     "beam.zone_axis": ("direction",),

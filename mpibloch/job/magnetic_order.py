@@ -109,12 +109,13 @@ def warn_of_idle_keys(
         m = edge.spectrum.m if edge.spectrum else edge.m
         has_m = m is not None and bool(m.any())
         follows_sites = edge.spectrum is not None and edge.spectrum.m.ndim == 1
+        is_bare = edge.sum_rule and m is None and not any(moment for _, moment in moments)
+        if is_bare and any(site.moment_sign < 0 for site in sites):
+            table.warn(
+                "moments", f"none for {edge.element}, so the structure's magnetic order gives no signal"
+            )
         if _takes_moments(edge):
             directed += [site for site, _ in magnetic]
-            if not any(moment for _, moment in moments) and any(site.moment_sign < 0 for site in sites):
-                table.warn(
-                    "moments", f"none for {edge.element}, so the structure's magnetic order gives no signal"
-                )
         elif has_m and edge.spectrum:
             directed += sites if follows_sites else []
             if magnetic and all(_sign(moment) < 0 for _, moment in magnetic) and not _is_scaled(keys):
@@ -147,7 +148,7 @@ def _rounded(site: Site) -> list[float]:
 
 
 def _takes_moments(edge: Edge) -> bool:
-    return edge.shell in ("L2", "L3") and edge.model != "atomic" and edge.n is None and not edge.spectrum
+    return bool(edge.sum_rule) and edge.model != "atomic" and edge.n is None and not edge.spectrum
 
 
 def _is_scaled(edge: Table) -> bool:
@@ -161,6 +162,6 @@ def _why_idle(edge: Edge) -> str:
         return "the edge's table alone sets M"
     if edge.n is not None:
         return "an edge with n takes M from its m"
-    return (
-        'model = "atomic" has no magnetic signal' if edge.model == "atomic" else "only L2 and L3 take moments"
-    )
+    if edge.sum_rule:
+        return 'model = "atomic" has no magnetic signal'
+    return "only L2 and L3, and a lanthanide's M4 and M5, take moments"

@@ -42,10 +42,13 @@ def read_method(table: Table) -> Choice | None:
 
 def read_model(table: Table) -> Model | None:
     transfer = table.take("momentum_transfer", values.choice("on-shell", "paper"), "on-shell")
-    retardation = table.take("retardation", values.boolean, False)
+    retardation = table.take("retardation", values.boolean, transfer != "paper")
     channelling = table.take("channelling", values.choice("double", "single"), "double")
-    # Its default stays out of the job's text, so that files from before the key hold the same job.
-    thermal: Any = table.take("thermal", values.choice("absorbed", "rechannelled")) or "absorbed"
+    thermal: Any = table.take(
+        "thermal", values.choice("absorbed", "rechannelled")
+    )  # its default needs the rest
     if retardation and transfer == "paper":
         table.refuse("retardation", 'has poles off the Ewald sphere, so not with momentum_transfer = "paper"')
-    return Model(transfer, retardation, channelling, thermal) if table.close() else None
+    if not table.close():
+        return None
+    return Model(transfer, retardation, channelling, thermal or "absorbed", is_thermal_chosen=not thermal)

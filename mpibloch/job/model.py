@@ -12,6 +12,10 @@ from mpibloch.setup.experiment import Experiment
 from mpibloch.simulation.simulation import Simulation
 
 
+def announce(warning: str) -> None:
+    warnings.warn(warning, stacklevel=1)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job(Experiment):
     method: Choice
@@ -26,7 +30,7 @@ class Job(Experiment):
     def announced(self) -> Self:
         """The job, after its warnings have been given."""
         for warning in self.warnings:
-            warnings.warn(warning, stacklevel=1)
+            announce(warning)
         return self
 
     def simulation(self) -> Simulation:

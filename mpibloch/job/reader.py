@@ -20,9 +20,10 @@ from mpibloch.job.method_keys import read_method, read_model
 from mpibloch.job.model import Job
 from mpibloch.job.probe_keys import read_probe
 from mpibloch.job.section import Findings, Table, shown
-from mpibloch.job.specimen_description import near_matches
 from mpibloch.job.spread_keys import check_spreads, idle_tilt
 from mpibloch.job.structure_keys import is_atoms
+from mpibloch.methods.table import has_tolerance
+from mpibloch.phonons.need import follows_phonons
 from mpibloch.setup.experiment import kind_of
 
 
@@ -46,7 +47,9 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     lattice = structure.lattice if structure else None
     sample = read_sample(job.table("sample"), lattice)
     beam = read_beam(job.table("beam"), lattice)
-    reflections = read_reflections(job.table("reflections"), lattice, beam)
+    method = read_method(job.table("method"))
+    may_choose = method is not None and has_tolerance(method)
+    reflections = read_reflections(job.table("reflections"), lattice, beam, may_choose)
     detector = read_detector(job.table("detector"), folder)
     kind = kind_of(job.canonical)
     edx, elastic = not kind.has_directions, not kind.has_edges
@@ -55,12 +58,11 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
         structure = all_sites(job, structure, beam, [layer for _, layer in layers])
     elif layers is None:  # the sites are not all known
         structure = None
-    edges = [] if elastic else read_edges(job, structure, edx, folder)
-    if elastic:
-        consistency.check_elastic(job, beam, detector)
     magnetism_table = job.table("magnetism")
     magnetism = read_magnetism(magnetism_table, structure, beam)
-    method = read_method(job.table("method"))
+    edges = [] if elastic else read_edges(job, structure, magnetism, edx, folder)
+    if elastic:
+        consistency.check_elastic(job, beam, detector)
     model = read_model(job.table("model"))
     probe = read_probe(job.table("probe")) if job.raw("probe") is not None else None
     output = job.table("output")
@@ -101,10 +103,12 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
         probe=probe,
         layers=tuple(layer for _, layer in layers or ()),
         store_channels=store_channels,
-        text=to_toml(job.canonical),
         warnings=tuple(dict.fromkeys(findings.warnings)),
     )
     check_spreads(job, found)
     findings.raise_mistakes(name)
-    doubts = near_matches(found) + idle_tilt(found) + consistency.cold_dark_field(found)
-    return replace(found, warnings=(*found.warnings, *doubts)) if doubts else found
+    if model.is_thermal_chosen and follows_phonons(found, method.tolerance):
+        model = replace(model, thermal="rechannelled")
+    job.canonical["model"]["thermal"] = model.thermal
+    warnings = (*found.warnings, *idle_tilt(found))
+    return replace(found, model=model, text=to_toml(job.canonical), warnings=warnings)

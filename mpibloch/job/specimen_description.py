@@ -7,12 +7,9 @@ import numpy as np
 
 from mpibloch.crystal.spacegroups import formula_of
 from mpibloch.job.model import Job
-from mpibloch.setup.specimen import Slab
-from mpibloch.waves.bloch import SAME_DIRECTION
+from mpibloch.setup.matching import misfit
 
 NEAR_MATCH = 0.01  # of a reflection's length: a misfit below it is worth the user's knowing
-ROUNDING = 5e-4  # likewise: one below it may come from typing few digits
-SHORTEST = 12  # reflections, by which a match is judged
 
 
 def describe_stack(job: Job) -> list[dict[str, Any]]:
@@ -33,36 +30,9 @@ def describe_stack(job: Job) -> list[dict[str, Any]]:
             entry |= {"direction": placed.direction.tolist(), "g": placed.g.tolist()}
             entry["labels"] = list(dict.fromkeys(site.label for site in structure.sites))
             if layer:
-                entry["misfit"] = _misfit(slab, job.stack.slabs[job.stack.main])
+                entry["misfit"] = misfit(slab.medium, job.stack.slabs[job.stack.main].medium)
         entries.append(entry)
     return entries
-
-
-def _misfit(slab: Slab, main: Slab) -> float:
-    """Along the interface, between a short reflection of the layer and the nearest of the main crystal.
-
-    It is the least there is, over that reflection's length; zero where beams of the two interfere.
-    """
-    steps = np.indices((9, 9, 9)).reshape(3, -1).T - 4
-    own, others = (
-        steps @ (2 * np.pi * medium.crystal.cell.inverse.T) @ medium.geometry.axes.T
-        for medium in (slab.medium, main.medium)
-    )
-    normal = main.medium.geometry.normal
-    own, others = (g[np.abs(g[:, 2]) < 0.25 * np.linalg.norm(g, axis=1)] for g in (own, others))
-    own = own[np.linalg.norm(own, axis=1).argsort()[:SHORTEST]]
-    gaps = np.linalg.norm(np.cross(own[:, None] - others, normal), axis=2).min(axis=1, initial=1e3)
-    return float(np.where(gaps < SAME_DIRECTION, 0, gaps / np.linalg.norm(own, axis=1)).min(initial=1))
-
-
-def near_matches(job: Job) -> list[str]:
-    """Warnings of layers that only rounding seems to keep from matching."""
-    return [
-        f"{entry['name']}: its lattice misses that of [crystal] by only {entry['misfit']:.1g}, so their "
-        "beams add as intensities; for a matched layer give its cell and direction to nine digits"
-        for entry in describe_stack(job)
-        if 0 < entry.get("misfit", 0) < ROUNDING
-    ]
 
 
 def describe_means(job: Job) -> list[str]:
@@ -95,9 +65,9 @@ def layer_texts(entry: dict[str, Any]) -> list[str]:
         " ".join(f"{round(index, 3) + 0.0:g}" for index in entry[key]) for key in ("direction", "g")
     )
     facts = f"z = [{direction}], x = ({g})"
-    if (misfit := entry.get("misfit")) == 0:
+    if (gap := entry.get("misfit")) == 0:
         facts += "; shares reflections, so amplitudes add"
-    elif misfit is not None:
-        near = f" by only {100 * misfit:.2g}%" if misfit < NEAR_MATCH else ""
+    elif gap is not None:
+        near = f" by only {100 * gap:.2g}%" if gap < NEAR_MATCH else ""
         facts += f"; mismatched{near}, so intensities add"
     return [entry["name"], thickness, f"{formula}, without moments" if entry["dead"] else formula, facts]

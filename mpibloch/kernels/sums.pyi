@@ -13,6 +13,9 @@ class Form:
 class DipoleForm(Form):
     def __init__(self, kappa: float, beta: float) -> None: ...
 
+class RadialForm(Form):
+    def __init__(self, kappa: float, beta: float, radial: Numbers) -> None: ...
+
 class WhiteLineForm(Form):
     def __init__(self, kappa: float, beta: float, radial: Numbers) -> None: ...
 

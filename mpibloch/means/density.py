@@ -13,13 +13,16 @@ import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers, Numbers
 from mpibloch.methods.exact import common_rows
-from mpibloch.plan import Share
+from mpibloch.plan import Plan, Share
 from mpibloch.quadrature.families import ConeInFamilies, Illumination
-from mpibloch.quadrature.lattices import Stencil
+from mpibloch.quadrature.lattices import Stencil, square
 from mpibloch.quadrature.spirals import GOLDEN
 from mpibloch.waves.interface import ElectronWave, Waves, WaveSolver
 
 MAX_AMPLITUDES = 1 << 22  # held at once
+# No self-check refines these. `python -m benchmarks samplings` measures how far they move a result.
+SMOOTH_SPACING = 0.6  # Å⁻¹ at most, of the cone's nodes
+STEEPEST_TERM = 0.3  # |G_z| in Å⁻¹; past it a term tells only where the surfaces cut the lattice
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +69,12 @@ class CoherentBeams:
         delta = np.array([wave.k[2] for wave in self.waves]) - self.waves[0].k[2] - self.offsets[:, 2]
         return np.exp(1j * ((self.offsets @ self.origin)[:, None] + np.outer(delta, self.start + depths)))
 
-    def amplitudes(self, depths: Floats) -> Complexes:
+    def amplitudes(self, depths: Floats, absorbed_over: Floats | None = None) -> Complexes:
         """ψ_g(z) times those phases, as [member, depth, beam]."""
         psi_ndg = np.zeros((len(self.waves), len(depths), self.reflections.shape[1]), complex)
         phases_nd = self.phases(depths)
         for psi_dg, wave, rows, phases in zip(psi_ndg, self.waves, self.rows, phases_nd, strict=True):
-            psi_dg[:, rows] = (wave.amplitudes(depths) * phases).T
+            psi_dg[:, rows] = (wave.amplitudes(depths, absorbed_over) * phases).T
         return psi_ndg
 
     def pieces(self, count: int) -> Iterator[slice]:
@@ -108,6 +111,18 @@ class Density:
         nodes = share.of(solves_together(self.waves, cone.nodes))
         return self.traces(observable, shape, Illumination.incoherent(cone, nodes), Share()).real
 
+    def smooth_mean(
+        self, observable: Observable, shape: tuple, tilt: Floats, plan: Plan
+    ) -> tuple[Floats, Numbers]:
+        """The G and the terms [term, *shape] of a sum over depth and angles, for which few directions do."""
+        solver, experiment = self.solver, self.solver.experiment
+        radius = experiment.geometry.wavenumber * experiment.beam.convergence
+        spacing = min(SMOOTH_SPACING, radius / 2.5)
+        if not experiment.probe:
+            return np.zeros((1, 3)), self.means(observable, shape, tilt[None], square(spacing), Share())
+        lit = in_families(solver, plan, self.slab, tilt, 2 * radius, spacing, STEEPEST_TERM)
+        return lit.frequencies, self.traces(observable, shape, lit, Share())
+
     def traces(self, observable: Observable, shape: tuple, lit: Illumination, share: Share) -> Complexes:
         """Tr[X ρ_G] for each term G of the image, as [term, *shape]."""
         totals = np.zeros((len(lit.frequencies), *shape), complex)
@@ -134,26 +149,29 @@ class Density:
 
 def in_families(
     solver: WaveSolver,
+    plan: Plan,
     slab: int,
     tilt: Floats,
     reach: float,
     spacing: float,
-    tolerance: float,
     steepest: float = np.inf,
 ) -> Illumination:
     """The cone in this slab. Reflections within the reach join its nodes, and those with a steeper G_z are
     left out."""
+    tolerance = solver.method(plan).tolerance
+    if plan.is_reduced and solver.experiment.reflections.is_shared:
+        steepest = STEEPEST_TERM
 
     def make() -> Illumination:
         experiment = solver.experiment
-        beams = solver.reflections(slab, tilt)
+        beams = solver.reflections(slab, tilt, plan.beams)
         assert experiment.beam.cone is not None
         k, thickness = experiment.geometry.wavenumber, experiment.stack.thicknesses[slab]
         cone = ConeInFamilies(experiment.beam.cone, k, experiment.probe, thickness)
         kept = beams[:, np.abs(beams[2]) < steepest]
         return cone.illumination(tilt, kept, solver.zolz(slab, reach), spacing, tolerance)
 
-    key = "cone", slab, tilt.tobytes(), reach, spacing, tolerance, steepest
+    key = "cone", slab, tilt.tobytes(), reach, spacing, tolerance, steepest, plan.beams
     return solver.store.get(key, make, "passing")
 
 

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.symmetry import DECIMALS, distinct
-from mpibloch.plan import Plan
+from mpibloch.plan import BeamSet, Plan
 from mpibloch.quadrature.lattices import LAGRANGE_STEPS, lagrange
 from mpibloch.setup.experiment import Experiment
 from mpibloch.waves.interface import Waves, WaveSolver
@@ -20,7 +20,7 @@ from mpibloch.waves.interface import Waves, WaveSolver
 RESOLUTION = 1e-5  # Å⁻¹, to which two waves have one direction
 ORDER = len(LAGRANGE_STEPS)  # nodes along each axis of the interpolation
 RIM, LAYERED_RIM = 360, 12  # directions on the cone's rim at which the discs are looked for
-ROUGH = Plan(accuracy=1e-6)  # of the waves that tell what discs several layers make
+ROUGH = 1e-6  # the accuracy of the waves that tell what discs several layers make
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,25 +72,27 @@ class Discs:
         return KDTree(self.offsets)
 
 
-def find_discs(solver: WaveSolver, tilt: Floats, radius: float) -> Discs:
+def find_discs(solver: WaveSolver, tilt: Floats, radius: float, beams: BeamSet | None = None) -> Discs:
     """The discs of the cone with this radius. They are the same at any accuracy."""
-    return solver.store.get(("discs", tilt.tobytes(), radius), lambda: _new_discs(solver, tilt, radius))
+    key = "discs", tilt.tobytes(), radius, beams
+    return solver.store.get(key, lambda: _new_discs(solver, tilt, radius, beams))
 
 
-def _new_discs(solver: WaveSolver, tilt: Floats, radius: float) -> Discs:
+def _new_discs(solver: WaveSolver, tilt: Floats, radius: float, beams: BeamSet | None) -> Discs:
     """A beam is chosen in a strip of directions, which crosses the rim if it meets the cone."""
     experiment = solver.experiment
-    count = LAYERED_RIM if experiment.layers else RIM if experiment.reflections.listed is None else 0
+    is_fixed = experiment.reflections.listed is not None and not beams
+    count = LAYERED_RIM if experiment.layers else 0 if is_fixed else RIM
     rim = radius * np.exp(2j * np.pi * np.arange(count) / max(count, 1))
     directions = tilt + np.append(0j, rim).view(float).reshape(-1, 2)
     if experiment.layers:
-        waves = solver.incoming(ROUGH)
+        waves = solver.incoming(Plan(ROUGH, beams=beams))
         found = [one for x, y in directions.tolist() for one in exits(experiment, waves, x, y)]
         codes = np.concatenate([[0], *(one.codes for one in found)])
         offsets = np.vstack([[0.0, 0.0], *(one.offsets for one in found)])
         power = np.concatenate([[1.0], *(np.abs(one.amplitudes).max(axis=1) ** 2 for one in found)])
     else:
-        offsets = np.hstack([solver.reflections(0, direction)[:2] for direction in directions]).T
+        offsets = np.hstack([solver.reflections(0, direction, beams)[:2] for direction in directions]).T
         codes, power = code_of(offsets), np.ones(len(offsets))
     order = np.argsort(-power, kind="stable")
     codes, first = np.unique(codes[order], return_index=True)

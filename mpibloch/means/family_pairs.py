@@ -110,8 +110,8 @@ class FamilyMeans:
         return steps | {"share": sinks if sinks > 1 else len(families)}
 
     def _illumination(self, tilt: Floats, lattices: Lattices) -> Illumination:
-        method, slab = self._ionised.method, self._ionised.slab
-        return in_families(self._solver, slab, tilt, self._reach, lattices.cone_spacing, method.tolerance)
+        plan, slab = self._ionised.plan, self._ionised.slab
+        return in_families(self._solver, plan, slab, tilt, self._reach, lattices.cone_spacing)
 
     def _divisions(self, lattices: Lattices) -> tuple[Integers, Integers]:
         """The aperture's are one more than the cone's, so that their differences resolve the forward peak."""
@@ -198,7 +198,7 @@ class FamilyMeans:
         self, waves: Waves, sums: list[FamilySums], directions: Floats, is_oblique: bool
     ) -> list[_Prepared]:
         ionised, found = self._ionised, []
-        by_member = [waves.inside(ionised.slab, ionised.foils.start, x, y) for x, y in directions.tolist()]
+        by_member = [ionised.inside(waves, x, y) for x, y in directions.tolist()]
         with self._solver.meter.step("preparation", len(by_member)):
             for members, alike in interfering(by_member, directions):
                 by_lines = [one.prepare(alike, waves is ionised.outgoing, is_oblique) for one in sums]

@@ -9,7 +9,9 @@ import numpy as np
 
 from mpibloch.arrays import Floats, Integers, Numbers
 from mpibloch.methods.base import Lines, Method
-from mpibloch.waves.interface import Waves
+from mpibloch.plan import Plan
+from mpibloch.setup.specimen import Stretch
+from mpibloch.waves.interface import ElectronWave, Waves
 from mpibloch.waves.store import SHELVES, Store, total_bytes
 
 HELD_BYTES = 0.85 * SHELVES["products"]  # of prepared incoming waves
@@ -19,13 +21,26 @@ HELD_BYTES = 0.85 * SHELVES["products"]  # of prepared incoming waves
 class IonisedSlab:
     """The atoms of one slab, in the foils that have the same waves there, at one outgoing energy."""
 
-    slab: int
-    foils: slice
+    stretch: Stretch
     k: float  # of the outgoing wave
+    plan: Plan  # of its fields and sums
     method: Method
     incoming: Waves
     outgoing: Waves
     lines: list[Lines]
+
+    @property
+    def slab(self) -> int:
+        return self.stretch.incoming
+
+    @property
+    def foils(self) -> slice:
+        return self.stretch.foils
+
+    def inside(self, waves: Waves, x: float, y: float) -> list[ElectronWave]:
+        """Those of one direction, of `incoming` or of `outgoing`."""
+        slab = self.stretch.outgoing if waves is self.outgoing else self.stretch.incoming
+        return waves.inside(slab, self.foils.start, x, y)
 
     @property
     def planes(self) -> int:

@@ -151,7 +151,7 @@ class PairMeans:
         self, waves: Waves, sums: list[PairSums], direction: list[float], stagger: float | None
     ) -> list:
         """The waves of one direction, ready for the sums, as [wave, lines]."""
-        found = waves.inside(self._ionised.slab, self._ionised.foils.start, *direction)
+        found = self._ionised.inside(waves, *direction)
         with self._solver.meter.step("preparation", len(found)):
             return [[one.prepare(wave, stagger) for one in sums] for wave in found]
 

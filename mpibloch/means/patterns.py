@@ -45,7 +45,7 @@ class PatternMeans:
 
     def of(self, tilt: Floats, positions: Floats, plan: Plan, share: Share) -> Iterator[Terms]:
         assert isinstance(plan.directions, Spiral)
-        discs = find_discs(self._solver, tilt, self._radius)
+        discs = find_discs(self._solver, tilt, self._radius, plan.beams)
         amplitudes = DiscAmplitudes(self._solver, plan, discs, plan.directions.interpolation)
         samples, weights = (share.of(part) for part in self._spiral(plan.directions.samples))
         over = self._over_cone if self._is_wide else self._over_detector

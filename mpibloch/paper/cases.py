@@ -71,7 +71,10 @@ def _weak_spots(quick: bool) -> dict[str, Variant]:
 def _convergence(quick: bool) -> dict[str, Variant]:
     size = (*_square(2.5, 31, 0.5), "reflections.count=200") if quick else ()
     every_term = 'method={name="fast", tolerance=0.005}' if quick else _EXACT
-    table = (*(_square(2.4, 13, 0.5) if quick else ()), 'edges=[{element="Fe", shell="L3", energy_ev=708}]')
+    table = (
+        *(_square(2.4, 13, 0.5) if quick else ()),
+        'edges=[{element="Fe", shell="L3", energy_ev=708, model="dipole"}]',
+    )
     return {
         **{f"mats-{p_min}": Variant((*size, f"method.p_min={p_min}")) for p_min in P_MIN},
         **{f"table-{p_min}": Variant((*table, f"method.p_min={p_min}")) for p_min in P_MIN},

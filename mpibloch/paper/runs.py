@@ -10,7 +10,7 @@ from mpibloch.parallel.team import Team
 from mpibloch.plan import Plan
 from mpibloch.quadrature.levels import Lattices
 from mpibloch.results import checksums
-from mpibloch.results.result import opened
+from mpibloch.results.result import held_jobs, opened
 from mpibloch.running.runner import Options, run_job
 from mpibloch.simulation.self_check import Settled
 from mpibloch.simulation.simulation import Simulation
@@ -21,7 +21,7 @@ def is_finished(path: Path, job: Job) -> bool:
     if not path.exists():
         return False
     with opened(path, is_input=False) as file:
-        if file["job"].asstr()[()] != job.text:
+        if job.text not in held_jobs(file):
             raise InputError(f"{path}: it holds a different job; remove it, or choose another folder with -o")
         return checksums.is_finished(file)
 

@@ -9,20 +9,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers, Numbers
-from mpibloch.means.density import CoherentBeams, Density, in_families
+from mpibloch.means.density import CoherentBeams, Density
 from mpibloch.phonons import rings
 from mpibloch.phonons.response import Crossing, Response, centre_of
 from mpibloch.phonons.scattered import Launch, Recorder, ScatteredWaves
 from mpibloch.phonons.sources import MODES
 from mpibloch.phonons.spans import span_thickness
 from mpibloch.phonons.supercell import Supercell
-from mpibloch.plan import WHOLE_WORK, Plan
-from mpibloch.quadrature.lattices import square
+from mpibloch.plan import Plan
 from mpibloch.waves.interface import WaveSolver
 
 SLICES_APART = 8  # between two looks at the angles, which change slowly
-CONE_SPACING = 0.6  # Å⁻¹ at most, of the cone's nodes: a sum over depth and angles is smooth in them
-STEEPEST_TERM = 0.3  # |G_z| in Å⁻¹; past it a term tells only where the surfaces cut the lattice
 
 
 class Angles(Recorder):
@@ -72,14 +69,7 @@ class DiffusePower:
             return np.asarray(followed_ptr + rest_pt[..., None] * widest)
 
         density = Density(solver, solver.incoming(plan), slab, foils.start)
-        radius = self.response.cell.k * solver.experiment.beam.convergence
-        spacing = min(CONE_SPACING, radius / 2.5)
-        if not solver.experiment.probe:
-            means = density.means(powers, widest.shape, tilt[None], square(spacing), WHOLE_WORK)
-            return np.zeros((1, 3)), means
-        tolerance = solver.method(plan).tolerance
-        lit = in_families(solver, slab, tilt, 2 * radius, spacing, tolerance, STEEPEST_TERM)
-        return lit.frequencies, density.traces(powers, widest.shape, lit, WHOLE_WORK)
+        return density.smooth_mean(powers, widest.shape, tilt, plan)
 
     def _widest(self, crossing: Crossing, centre: Floats, level: int) -> Floats:
         """The angles of the φ_m that sends least into the tail, as [foil, ring or tail], from mid-slab."""

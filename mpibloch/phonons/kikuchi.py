@@ -28,16 +28,35 @@ BAND_CELL, BAND_SAMPLES = 0.3, 256  # Å⁻² of an aperture for each direction 
 BAND_LATTICE = 0.25  # Å⁻¹: those directions are moved on to it, so that apertures share them
 
 
+class Absorbed:
+    """The share that one span's crystal absorbs of a wave that is sent back along a direction."""
+
+    def __init__(self, solver: WaveSolver, span: range, plan: Plan) -> None:
+        crystal = replace(solver.experiment.stack.slabs[span.start], thickness=None, has_own_beams=False)
+        stack = Stack((crystal,), 0, span_thickness(solver.experiment.stack, span))
+        self._waves, self._store = (
+            solver.for_specimen(solver.experiment, stack).outgoing(plan, 0.0),
+            solver.store,
+        )
+
+    def __call__(self, directions: Floats) -> Floats:
+        """As [direction, foil]."""
+        solved = self._waves.solved_for(directions).tolist()
+        return np.array([self._store.get((self, x, y), partial(self._of, x, y)) for x, y in solved])
+
+    def _of(self, x: float, y: float) -> Floats:
+        leaving = self._waves.leaving(0, slice(0, None), x, y).amplitudes
+        return np.maximum(1 - (np.abs(leaving) ** 2).sum(axis=0), 1e-6)
+
+
 class Kikuchi:
     """The bands of one span's crystal, on the electrons that it has scattered."""
 
     def __init__(self, solver: WaveSolver, span: range) -> None:
         experiment, k = solver.experiment, solver.experiment.geometry.wavenumber
-        crystal = replace(experiment.stack.slabs[span.start], thickness=None)
-        stack = Stack((crystal,), 0, span_thickness(experiment.stack, span))
-        self._waves = solver.for_specimen(experiment, stack).outgoing(Plan(ACCURACY), 0.0)
+        self._absorbed = Absorbed(solver, span, Plan(ACCURACY))
         self._store, self._shape = solver.store, experiment.detector.shape
-        self._offsets, self._solid_angles = _samples(self._shape, k)
+        self._offsets, self._solid_angles = band_samples(self._shape, k, BAND_CELL, BAND_SAMPLES)
         steps = (np.arange(MEAN_DIRECTIONS) + 0.5) / MEAN_DIRECTIONS
         reach = min(MEAN_REACH, 0.15 * k)  # no direction of the spiral may graze the surface
         self._spiral = sunflower(reach * steps**1.3)
@@ -79,18 +98,10 @@ class Kikuchi:
         around = [np.interp(np.hypot(*(directions - tilt).T), radii, mean) for mean in means.T]
         return np.asarray(self._absorbed(directions) / np.transpose(around))
 
-    def _absorbed(self, directions: Floats) -> Floats:
-        def absorbed(x: float, y: float) -> Floats:
-            leaving = self._waves.leaving(0, slice(0, None), x, y).amplitudes
-            return np.maximum(1 - (np.abs(leaving) ** 2).sum(axis=0), 1e-6)
 
-        solved = self._waves.solved_for(directions).tolist()
-        return np.array([self._store.get((self, x, y), partial(absorbed, x, y)) for x, y in solved])
-
-
-def _samples(shape: Shape | None, k: float) -> tuple[Floats, Floats]:
-    """Wave vectors over the shape, and their solid angles."""
-    if shape is None or math.pi * (k * shape.reach) ** 2 < BAND_CELL:
+def band_samples(shape: Shape | None, k: float, cell: float, most: int) -> tuple[Floats, Floats]:
+    """Wave vectors over the shape, about one for each cell of this area, and their solid angles."""
+    if shape is None or math.pi * (k * shape.reach) ** 2 < cell:
         return np.zeros((1, 2)), np.ones(1)
-    angles, weights = spiral(shape, int(np.clip(k * k * shape.area / BAND_CELL, 8, BAND_SAMPLES)))
+    angles, weights = spiral(shape, int(np.clip(k * k * shape.area / cell, 8, most)))
     return k * angles, weights

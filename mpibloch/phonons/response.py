@@ -9,18 +9,21 @@ position and all tilts near its centre.
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
-from mpibloch.arrays import Complexes, Floats, Integers
+from mpibloch.arrays import Complexes, Floats, Integers, Numbers
 from mpibloch.means.density import CoherentBeams
 from mpibloch.phonons.scattered import ScatteredWaves
-from mpibloch.phonons.sources import Source
+from mpibloch.phonons.sources import MODES, Source
 
 PATCH = 12.0  # Å⁻¹: tilts within one square of this side share a centre. The φ_m span plane waves to 11 Å⁻¹.
 DEPTH_STEP = 4.0  # Å, of the integral over z; the periods of bright waves are six times as long or more
 MAX_DEPTHS = 4000
+ARRANGEMENTS = 5  # of the phonons at the first level, for the strongest source; weaker ones have fewer
+FULL_POINTS = 2.5e6  # in all the slices, up to which it has them all
+KNOT_RATIO = 1.12  # of two paths between which F is linear; it grows smoother as the electrons dechannel
 
 
 def centre_of(tilt: Floats) -> Floats:
@@ -49,8 +52,11 @@ class Response:
     def __init__(self, scattered: ScatteredWaves, thickest: float) -> None:
         self.scattered, self.cell, self._thickest = scattered, scattered.cell, thickest
         self._curves = cache(
-            lambda centre, level: scattered.curves(np.array(centre), self._slices(centre), level)
+            lambda centre, level: scattered.curves(
+                np.array(centre), self._slices(centre), self._arrangements(level)
+            )
         )
+        self._weights = lru_cache(2)(self._new_weights)
 
     def curves(self, centre: Floats, level: int) -> Complexes:
         """F, as `ScatteredWaves.curves` gives it."""
@@ -63,39 +69,59 @@ class Response:
         centre = centre_of(about)
         sources = self.scattered.sources
         curves = self.curves(centre, level)
-        cosine = self.cell.cosine(centre)
-        curves = curves.reshape(*curves.shape[:2], -1)
-        by_source = [_local_density(source, beams, pairs, crossing.depths, about) for source in sources]
-        rho = np.stack(by_source, axis=2).reshape(pairs.shape[1], len(crossing.depths), -1)
-        found = np.zeros((len(rho), *crossing.left.shape[:2], curves.shape[1]), complex)
-        for end, foil in np.ndindex(crossing.left.shape[:2]):
-            inside = np.count_nonzero(crossing.widths[foil])
-            places = crossing.left[end, foil, :inside] / cosine / self.cell.spacing - 0.5
-            below = np.floor(places).astype(int).clip(0, len(curves) - 2)
-            share = (places - below).clip(0, 1).astype("f4")[:, None, None]
-            f = curves[below] + share * (curves[below + 1] - curves[below])
-            f *= (crossing.widths[foil, :inside] / cosine).astype("f4")[:, None, None]
-            found[:, end, foil] = np.tensordot(rho[:, :inside], f, ((1, 2), (0, 2)))
-        return found
+        knots, weights = self._weights(crossing, self.cell.cosine(centre), len(curves))
+        rho = _local_density(sources, beams, pairs, crossing.depths, about)
+        moments = (weights.reshape(-1, rho.shape[1]) @ rho.view(np.float32)).view(np.complex64)
+        f = curves[knots].reshape(len(knots), curves.shape[1], -1).swapaxes(1, 2).reshape(-1, curves.shape[1])
+        return np.asarray(
+            (moments.reshape(-1, len(f)) @ f).reshape(len(rho), *weights.shape[:2], -1), complex
+        )
+
+    def _new_weights(self, crossing: Crossing, cosine: float, slices: int) -> tuple[Integers, Floats]:
+        """The slices between which F is taken as linear, and each one's weights as [end, foil, knot, depth]."""
+        count = math.ceil(math.log(slices) / math.log(KNOT_RATIO)) + 2
+        knots = np.unique(np.geomspace(1, slices, count).round().astype(int)) - 1
+        places = crossing.left / cosine / self.cell.spacing - 0.5
+        # No electron has ionised before it has a path.
+        onset = 1 if self.scattered.recorder.in_angle else (2 * places + 1).clip(0, 1)
+        hats = [
+            np.interp(places, knots, one) * onset * crossing.widths / cosine for one in np.eye(len(knots))
+        ]
+        return knots, np.stack(hats, axis=2, dtype=np.float32)
 
     def grid_points(self, tilts: Floats, level: int) -> float:
         """The grid points of all waves in all slices, for the curves that these tilts need."""
         slices = sum(map(self._slices, np.unique(centre_of(tilts), axis=0)))
-        return self.scattered.waves(level) * slices * math.prod(self.cell.shape)
+        return self.scattered.waves(self._arrangements(level)) * slices * math.prod(self.cell.shape)
+
+    @property
+    def noise(self) -> float:
+        """At the first level, over that of `ARRANGEMENTS`."""
+        return math.sqrt(ARRANGEMENTS / self._arrangements(1))
+
+    def _arrangements(self, level: int) -> int:
+        """A thick foil or a wide cell starts with fewer. The self-check adds levels if their noise matters."""
+        points = self._thickest / self.cell.spacing * math.prod(self.cell.shape)
+        return math.ceil(ARRANGEMENTS * min(1, FULL_POINTS / points)) << level - 1
 
     def _slices(self, centre: Floats) -> int:
         return math.ceil(self._thickest / self.cell.cosine(np.array(centre)) / self.cell.spacing) + 1
 
 
 def _local_density(
-    source: Source, beams: CoherentBeams, pairs: Integers, depths: Floats, about: Floats
-) -> Complexes:
-    """Σ_atoms c_m c_m′* for pairs of members, as [pair, depth, m, m′]."""
+    sources: list[Source], beams: CoherentBeams, pairs: Integers, depths: Floats, about: Floats
+) -> Numbers:
+    """Σ_atoms c_m c_m′* for pairs of members, as [pair, depth, (source, m, m′)]."""
+    q_xn = (beams.waves[0].k[:2] - beams.offsets[0, :2] - about)[:, None] + beams.reflections[:2]
+    projector = np.vstack([source.projector(beams.reflections, q_xn) for source in sources])
     by_member = [
-        wave.projected(
-            source.projector(reflections, (wave.k[:2] - about)[:, None] + wave.reflections[:2]), depths
-        )
-        for wave, reflections in zip(beams.waves, beams.member_reflections, strict=True)
+        wave.projected(projector.reshape(-1, q_xn.shape[1])[:, rows], depths)
+        for wave, rows in zip(beams.waves, beams.rows, strict=True)
     ]
-    c_ndum = (np.array(by_member) * beams.phases(depths)[..., None, None]).astype(np.complex64)
-    return np.asarray(c_ndum[pairs[0]].swapaxes(2, 3) @ c_ndum[pairs[1]].conj())
+    c_ndum = (np.array(by_member) * beams.phases(depths)[..., None]).astype(np.complex64)
+    c_ndum = c_ndum.reshape(*c_ndum.shape[:2], -1, MODES)
+    rho = np.empty((pairs.shape[1], len(depths), len(sources), MODES, MODES), np.complex64)
+    ends = np.cumsum([len(source.atoms) for source in sources])
+    for number, c in enumerate(np.split(c_ndum, ends[:-1], axis=2)):
+        np.matmul(c[pairs[0]].swapaxes(2, 3), c[pairs[1]].conj(), out=rho[:, :, number])
+    return rho.reshape(*rho.shape[:2], -1)

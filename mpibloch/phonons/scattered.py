@@ -18,7 +18,6 @@ from mpibloch.phonons.sources import MODES, Source, find_sources
 from mpibloch.phonons.supercell import SliceAtoms, Supercell
 from mpibloch.quadrature.spirals import sunflower
 
-ARRANGEMENTS = 5  # of the phonons at the first level, for the strongest source; weaker ones have fewer
 LAUNCHED, LAUNCH_SLICES = 12, 4  # atoms of a source in one arrangement, if so many slices hold them
 LAUNCH_GAP = 1.8  # Å across the beam, which is less than a bond
 
@@ -55,16 +54,16 @@ class ScatteredWaves:
         grids = (3 + 2 * LAUNCH_SLICES) * MODES * len(self.sources) + 3 * recorder.count + 20
         self.nbytes = 8 * grids * math.prod(cell.shape)
 
-    def waves(self, level: int) -> int:
+    def waves(self, most: int) -> int:
         """How many waves `curves` takes through each slice. A transmission costs as much as four."""
-        arrangements = self._arrangements(level)
+        arrangements = self._arrangements(most)
         return int(MODES * arrangements.sum() + 4 * arrangements.max(initial=0))
 
-    def curves(self, centre: Floats, slices: int, level: int) -> Complexes:
+    def curves(self, centre: Floats, slices: int, most: int) -> Complexes:
         """F: the mean over the atoms, as [slice, quantity, source, m, m′], half a slice after each."""
         totals = np.zeros((slices, self.recorder.count, len(self.sources), MODES, MODES), complex)
         atoms = np.zeros(len(self.sources))
-        arrangements = self._arrangements(level)
+        arrangements = self._arrangements(most)
         for number in range(arrangements.max(initial=0)):
             chosen = np.flatnonzero(number < arrangements)
             multislice = Multislice(self.cell, centre, number, self._meter)
@@ -75,10 +74,10 @@ class ScatteredWaves:
             totals[:, :, number] = source.rounded(totals[:, :, number])
         return (totals / atoms.clip(1)[:, None, None]).astype(np.complex64)
 
-    def _arrangements(self, level: int) -> Integers:
+    def _arrangements(self, most: int) -> Integers:
         """How many arrangements each source gets. The noise is least if they go about as its rate."""
         rates = np.array([source.rate for source in self.sources])
-        return np.ceil((ARRANGEMENTS << level - 1) * (rates / rates.max(initial=0)) ** 0.7).astype(np.int64)
+        return np.ceil(most * (rates / rates.max(initial=0)) ** 0.7).astype(np.int64)
 
     def _followed(
         self, multislice: Multislice, sources: Sequence[Source], slices: int

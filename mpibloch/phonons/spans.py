@@ -7,14 +7,14 @@ import numpy as np
 
 from mpibloch.arrays import Floats
 from mpibloch.setup.experiment import Experiment
-from mpibloch.setup.specimen import Slab, Stack
+from mpibloch.setup.specimen import Stack
 
 
 def spans(stack: Stack) -> list[range]:
     """The stack's spans that scatter thermally."""
     found: list[range] = []
     for number, slab in enumerate(stack.slabs):
-        if found and found[-1].stop == number and _is_one_crystal(stack.slabs[number - 1], slab):
+        if found and found[-1].stop == number and slab.is_crystal_of(stack.slabs[number - 1]):
             found[-1] = range(found[-1].start, number + 1)
         elif slab.medium.crystal.absorption == "tds":
             found.append(range(number, number + 1))
@@ -38,15 +38,3 @@ def as_one_crystal(experiment: Experiment) -> Experiment:
     sample = replace(experiment.sample, thickness=span_thickness(stack, found[0]))
     amorphous = tuple(layer for layer in experiment.layers if layer.amorphous)
     return replace(experiment, sample=sample, layers=amorphous)
-
-
-def _is_one_crystal(first: Slab, second: Slab) -> bool:
-    def facts(slab: Slab) -> list[Floats]:
-        cell, axes = slab.medium.crystal.cell, slab.medium.geometry.axes
-        places = np.vstack([cell.lattice, cell.origin, cell.positions]) @ axes.T
-        return [places, cell.occupancies, axes @ cell.displacements @ axes.T]
-
-    one, other = first.medium.crystal, second.medium.crystal
-    if (one.absorption, one.cell.elements) != (other.absorption, other.cell.elements):
-        return False
-    return all(np.allclose(a, b, rtol=0, atol=1e-6) for a, b in zip(facts(first), facts(second), strict=True))

@@ -11,13 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from mpibloch import limits
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.medium import Medium
 from mpibloch.constants import lorentz_factor, wavenumber
 from mpibloch.crystal.scattering import elastic_factor
 from mpibloch.crystal.thermal import absorptive_curve
-from mpibloch.errors import InputError
 
 WIDTH = 10.0  # Å, at least: its directions then lie 0.6 Å⁻¹ apart, which is a small part of a zone
 PIXEL = 0.085  # Å, about the atoms' displacement
@@ -71,11 +69,6 @@ class Supercell:
         self.spacing = self._period * (math.floor(ratio) if ratio >= 1 else 1 / math.ceil(1 / ratio))
         self.repeat = math.ceil(1.001 * self._period / self.spacing)  # slices that surely hold every atom
         lengths = np.linalg.norm(self.sides, axis=1)
-        if lengths.prod() > limits.THERMAL_AREA:
-            raise InputError(
-                f'model.thermal: "rechannelled" needs a piece of this crystal of {lengths[0]:.0f} × '
-                f"{lengths[1]:.0f} Å across the beam, past the limit of {limits.THERMAL_AREA:,.0f} Å²"
-            )
         self.shape = tuple(fft.next_fast_len(math.ceil(length / PIXEL)) for length in lengths)
         self._orders = [np.fft.fftfreq(count, 1 / count) for count in self.shape]
         reciprocal = 2 * np.pi * np.linalg.inv(self.sides)
@@ -159,6 +152,12 @@ class Supercell:
                 self.absorptive(key[0], b_iso, self.q).astype("f4"),
                 (lost / 2 * np.exp(-2 * (self.q / BAND) ** 2)).astype("f4"),
             )
+
+
+def side_lengths(medium: Medium) -> Floats:
+    """Of the supercell of this crystal, in Å."""
+    sides = _spanned(medium.crystal.cell.lattice @ medium.geometry.axes.T)[0]
+    return np.asarray(np.linalg.norm(sides[:, :2], axis=1))
 
 
 def phase_factor(phase: Floats | Complexes) -> Complexes:

@@ -13,6 +13,7 @@ from mpibloch.formats.hdf5 import read_values
 
 SLAB_VALUES = 1 << 21  # read at once
 DONE, SUMS, SHARES = "restart/done", "restart/checksums", "restart/shares"
+HIGHEST = "restart/highest"  # of a pattern, which is a current
 COUNTS = "n2_in", "n2_out", "n4", "n8", "nqq"
 OWN = "axes", "counts", "edges", "errors", "intensity", "job", "magnetic", "restart"  # a user may add others
 # Two digests. The first also holds each dataset's place, which a run must be sure of before it writes there.
@@ -40,6 +41,11 @@ def stored_sums(items: Sequence[h5py.Dataset], columns: int, poll: Poll) -> np.n
     return sums
 
 
+def bounded(values: Floats, file: Arrays) -> Floats:
+    """Too few beams or samples can take a current below zero or above the beam's, where the truth never is."""
+    return np.clip(values, 0, np.asarray(file[HIGHEST])) if HIGHEST in file else values.copy()
+
+
 def is_whole(file: Arrays, poll: Poll = lambda: None) -> bool:
     """Whether every tile is there as it was written. The tiles' checksums add up to that of the whole."""
     items = [file[name] for name in _computed(file)]
@@ -49,7 +55,7 @@ def is_whole(file: Arrays, poll: Poll = lambda: None) -> bool:
         shares = file[SHARES][...]
         if stored_sums([shares], shares.shape[1], poll).sum() != written:
             return False
-        totals = shares.reshape(len(shares), -1, columns).sum(axis=1)
+        totals = bounded(shares.reshape(len(shares), -1, columns).sum(axis=1), file)
         is_count = np.repeat([i.dtype.kind == "i" for i in items], [i.size // columns for i in items])
         totals[is_count] = totals[is_count].round().astype(np.int64)
         written = column_sums(totals, np.arange(columns)).sum()

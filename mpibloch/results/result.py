@@ -4,7 +4,7 @@ import os
 import tomllib
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,9 +20,11 @@ from mpibloch.formats.hdf5 import axis_names, read_hdf5, read_values
 from mpibloch.job.model import Job
 from mpibloch.results.checksums import SHARES, damage
 from mpibloch.results.display import Labelled, microscope_settings, summary_html
+from mpibloch.results.migration import current_job
 from mpibloch.results.units import joint_units
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+ASKED = "restart/job"  # the job as it was read, before its beams were chosen
 QUANTITIES = ("intensity", "magnetic")
 
 
@@ -42,6 +44,17 @@ def opened(source: Path | bytes, is_input: bool = True) -> Iterator[h5py.File]:
         if version is None or any(name not in file for name in (*QUANTITIES, "job", "axes")):
             raise InputError(f"{source!s}: not an mpibloch result (it lacks /intensity, /job or the axes)")
         yield file
+
+
+def held_jobs(file: h5py.File) -> list[str]:
+    """The texts of the jobs whose result this is."""
+    texts = [read_values(file[name]) for name in ("job", ASKED) if name in file]
+    if (version := file.attrs["format_version"]) < FORMAT_VERSION:
+        from mpibloch.job.reader import read_job
+
+        with suppress(InputError, ValueError, LookupError):  # it is then no job of today's
+            texts.append(read_job(tomllib.loads(current_job(texts[0], version))).text)
+    return texts
 
 
 @dataclass(frozen=True)
@@ -98,7 +111,11 @@ class StoredDatasets:
     @property
     def job(self) -> dict[str, Any]:
         """A fresh mapping that `run` takes."""
-        return tomllib.loads(self["job"])
+        return tomllib.loads(self.job_text)
+
+    @property
+    def job_text(self) -> str:
+        return current_job(self["job"], self._content.attributes.get("format_version", FORMAT_VERSION))
 
 
 class Result(StoredDatasets, Labelled):
@@ -136,7 +153,9 @@ class Result(StoredDatasets, Labelled):
             lit = self.intensity > 0
             if share := np.abs(self.magnetic[lit] / self.intensity[lit]).max(initial=0).round(9):
                 rows.append(("magnetic", f"up to {share:.2%} of the intensity"))
-        if "errors/rms" in self:
+        if "errors/total" in self:
+            rows.append(("error", f"{self['errors/total']:.2%} rms"))
+        elif "errors/rms" in self:
             rows.append(("self-check", f"{self['errors/rms']:.2%} rms"))
         title = ", ".join(filter(None, ["Result", unfinished_note(self)]))
         return summary_html(title, axes_of(self), rows, self._content.datasets.get("job", ""))
@@ -145,7 +164,7 @@ class Result(StoredDatasets, Labelled):
         axes, data = axes_of(self), {name: self[name] for name in QUANTITIES}
         edges = dict(zip(self.axis_names, slices(axes, place), strict=True))["edge"]
         units = dict.fromkeys(data, joint_units(edge_units(self)[edges]))
-        return Dataset(axes, data, units, self["job"], microscope_settings(self["job"])).at(place)
+        return Dataset(axes, data, units, self.job_text, microscope_settings(self["job"])).at(place)
 
     @property
     def intensity(self) -> Floats:

@@ -74,6 +74,6 @@ class Sweep(Result):
             axes=axes,
             data={name: self[name] for name in QUANTITIES},
             units=dict.fromkeys(QUANTITIES, joint_units(edge_units(self)[edges])),
-            job=note + chosen[0]["job"],
+            job=note + chosen[0].job_text,
             settings=dict(set.intersection(*settings)),
         ).at(place)

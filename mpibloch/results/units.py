@@ -7,7 +7,7 @@ from mpibloch.inelastic.edges import Edge
 
 def signal_units(edge: Edge, per_angle: bool) -> str:
     """A dipole edge without `n` or a table has N of the order of 1, not in Å², so its scale is arbitrary."""
-    if edge.model == "dipole" and edge.n is None and edge.spectrum is None:
+    if edge.has_tensors and edge.n is None and edge.spectrum is None:
         return "relative per sr" if per_angle else "relative"
     return "Å²/sr per atom" if per_angle else "Å² per atom"
 

@@ -21,7 +21,7 @@ from mpibloch.parallel.stopping import in_background
 from mpibloch.parallel.team import Team
 from mpibloch.running.loop import Timing
 from mpibloch.running.progress import Progress
-from mpibloch.simulation.simulation import Mapper
+from mpibloch.simulation.simulation import Mapper, Simulation
 from mpibloch.version import VERSION
 
 T = TypeVar("T")
@@ -32,14 +32,15 @@ _MARK = b"mpibloch self-checks\n"  # then a NumPy archive, which has checksums o
 
 class Journal:
     def __init__(
-        self, team: Team, output: Path | None, job_text: str, timing: Timing, progress: Progress
+        self, team: Team, output: Path | None, simulation: Simulation, timing: Timing, progress: Progress
     ) -> None:
         self._team, self._timing = team, timing
-        self._identity = VERSION + job_text
+        self._identity = VERSION + simulation.experiment.text
+        self._meter = simulation.meter
         self._path = team.from_first(lambda: output and side_file(output, "checks", _MARK))
         self._results: list[np.ndarray] = team.from_first(self._read)
-        self._progress, self._used, self._stage, self._has_gained = progress, 0, 0, False
-        self._began = self._saved = time.monotonic()
+        self._progress, self._used, self._has_gained = progress, 0, False
+        self._began = self._saved = self._pass_began = time.monotonic()
 
     def conduct(self, checks: Callable[[Mapper], T]) -> T:
         """Runs the checks with a mapper that keeps their results."""
@@ -71,7 +72,7 @@ class Journal:
         return work.result()
 
     def _map(self, function: Callable[[Any], np.ndarray], items: Sequence[Any]) -> list[np.ndarray]:
-        self._stage += 1
+        self._pass_began = time.monotonic()
         calls = 1  # on each rank in a round
         while (known := len(self._results) - self._used) < len(items):
             start = time.monotonic()
@@ -99,7 +100,9 @@ class Journal:
         now = time.monotonic()
         if now > self._saved + self._timing.write_every:
             self._save()
-        self._progress.checking(self._stage, (len(self._results) - self._used) / total, now - self._began)
+        fraction = (len(self._results) - self._used) / total
+        left = (now - self._pass_began) * (1 / fraction - 1)
+        self._progress.checking(self._meter.stage, now - self._began, left)
         return int(max(1, min(8 * calls, calls * ROUND_SECONDS / (now - start + 1e-9))))
 
     def _save(self) -> None:

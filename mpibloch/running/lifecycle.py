@@ -9,7 +9,7 @@ from mpibloch.errors import InputError, RunError
 from mpibloch.formats.hdf5 import new_hdf5, read_values
 from mpibloch.formats.outputs import drafted
 from mpibloch.results.checksums import SUMS, Poll, damage, is_finished, is_sealed, is_whole
-from mpibloch.results.result import opened
+from mpibloch.results.result import held_jobs, opened
 from mpibloch.running.schema import Schedule, lay_out
 from mpibloch.running.tiles import Tiling
 from mpibloch.running.writer import Writer
@@ -34,7 +34,7 @@ def create(target: Path | io.BytesIO, simulation: Simulation, schedule: Schedule
 def take_up(path: Path, simulation: Simulation, poll: Poll) -> Earlier:
     """Of a file of this job that lacks tiles, or has damaged ones. Refuses any other file."""
     with opened(path, is_input=False) as file:
-        if read_values(file["job"]) != simulation.experiment.text:
+        if simulation.experiment.text not in held_jobs(file):
             raise InputError(f"{path}: it holds a different job")
         if not damage(file, file, is_complete=False) and is_finished(file, poll):
             raise InputError(f"{path}: it already holds this job's finished result")
@@ -65,7 +65,7 @@ def complete(target: Path | io.BytesIO, simulation: Simulation, tiling: Tiling, 
     try:
         if isinstance(target, Path):
             with opened(target, is_input=False) as file:
-                if read_values(file["job"]) != simulation.experiment.text or not is_sealed(file):
+                if simulation.experiment.text not in held_jobs(file) or not is_sealed(file):
                     raise InputError(f"{target}: it was replaced or damaged during the run")
                 if not is_whole(file, poll):
                     raise InputError(

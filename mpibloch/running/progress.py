@@ -32,15 +32,18 @@ class Progress:
             with suppress(OSError):  # a closed pipe, or a log on a full disk, is no reason to stop
                 print(text, flush=True)
 
-    def checking(self, stage: int, fraction: float, seconds: float) -> None:
+    def checking(self, stage: str, seconds: float, left: float) -> None:
+        """`left` is the time to the end of the plan that is being tried."""
         if seconds <= self._next_check:
             return
         if self._bar is not None:
             self._next_check = seconds + 0.5
-            self._bar.set_description_str(f"{self._title}, self-check {stage} at {fraction:.0%};")
+            self._bar.set_description_str(f"{self._title}, self-check {stage};")
         else:
             self._next_check = seconds + min(max(3, seconds / 3), 60)
-            self.say(f"Self-check {stage}: {fraction:.0%} after {duration_text(seconds)}")
+            self.say(
+                f"Self-check {stage}: {duration_text(seconds)} gone, {duration_text(left)} left of this try"
+            )
 
     def start(self, done: int, total: int) -> None:
         self._before, self._total = done, total

@@ -12,7 +12,7 @@ from pathlib import Path
 from mpibloch.errors import InputError, RunError, Stopped
 from mpibloch.formats.inputs import guarding_inputs
 from mpibloch.formats.outputs import check_folder, remove_drafts
-from mpibloch.job.model import Job
+from mpibloch.job.model import Job, announce
 from mpibloch.parallel.dispatch import Dispatcher
 from mpibloch.parallel.team import Team
 from mpibloch.parallel.threads import one_thread
@@ -26,7 +26,7 @@ from mpibloch.running.schema import Schedule, file_bytes
 from mpibloch.running.store import ResultStore
 from mpibloch.running.tiles import Tiling, choose_shape
 from mpibloch.running.worker import Worker
-from mpibloch.simulation.budget import notes_on
+from mpibloch.simulation.budget import doubts_on, notes_on, total_text
 from mpibloch.simulation.self_check import Settled, settle
 from mpibloch.simulation.simulation import Mapper, Simulation
 
@@ -43,6 +43,7 @@ class Options:
     writer: str | None = None  # one of WRITERS; by default that of the environment, else the first
     remedy: str = "choose another output, or replace it with overwrite=True"  # for a file in the way
     bar: str | None = None  # the title of a bar that is shown in the place of all messages
+    warn: Callable[[str], None] = announce  # of errors that are well past the tolerance
 
 
 def run_job(team: Team, read: Callable[[], Job], output: Path | None, options: Options) -> bytes | None:
@@ -73,8 +74,11 @@ class Run:
         self._earlier = earlier or Earlier(self._begin())
         self._tiling = team.stoppably(lambda: Tiling(self._simulation, self._earlier.schedule.tiles))
         self._damaged_tiles = team.from_first(lambda: self._reopen(path)) if earlier and path else 0
-        for note in notes_on(self._earlier.schedule.settled, self._simulation.choice):
+        settled, experiment = self._earlier.schedule.settled, self._simulation.experiment
+        for note in notes_on(settled, experiment):
             self._progress.say(note)
+        for doubt in doubts_on(settled, experiment, self._simulation.choice) if team.rank == 0 else ():
+            options.warn(doubt)
 
     def finish(self) -> bytes | None:
         team = self._team
@@ -97,6 +101,7 @@ class Run:
             raise Stopped(f"stopped by {outcome}" + (f"; {kept}" if self._output else ""))
         target = self._target
         team.from_first(lambda: complete(target, self._simulation, self._tiling, self._last_poll()))
+        self._progress.say(total_text(self._earlier.schedule.settled, self._simulation.choice))
         return team.from_first(target.getvalue) if isinstance(target, io.BytesIO) else None
 
     def _claim(self, path: Path | None, cleanup: ExitStack) -> Earlier | None:
@@ -130,19 +135,18 @@ class Run:
 
     def _introduce(self) -> None:
         simulation, ranks = self._simulation, self._team.size
-        beams = self._team.stoppably(lambda: simulation.beam_count)
+        count = self._team.stoppably(lambda: simulation.beam_count)
+        beams = "" if simulation.experiment.reflections.is_chosen else f"{count} beams, "
         foils = simulation.experiment.sample.thickness.size
         self._progress.say(
             f"{', '.join(simulation.axes[0].labels)}: {math.prod(simulation.grid):,} positions, {foils} "
-            f"{'thickness' if foils == 1 else 'thicknesses'}, {beams} beams, "
+            f"{'thickness' if foils == 1 else 'thicknesses'}, {beams}"
             f"method {simulation.choice.name}, on {ranks} {'rank' if ranks == 1 else 'ranks'}."
         )
 
     def _begin(self) -> Schedule:
         simulation, options = self._simulation, self._options
-        journal = Journal(
-            self._team, self._output, simulation.experiment.text, options.timing, self._progress
-        )
+        journal = Journal(self._team, self._output, simulation, options.timing, self._progress)
         simulation.meter.poll = journal.poll
         settled = journal.conduct(lambda mapper: options.settle(simulation, mapper))
         simulation.meter.poll = lambda: None

@@ -7,10 +7,12 @@ from dataclasses import asdict, dataclass
 import h5py
 import numpy as np
 
+from mpibloch.bloch.medium import USUAL_S_MAX
 from mpibloch.formats.hdf5 import attach_axes, calibrate, write_axes
+from mpibloch.job.canonical import to_toml
 from mpibloch.plan import Plan
-from mpibloch.results.checksums import DONE, SHARES, SUMS, seal
-from mpibloch.results.result import FORMAT_VERSION
+from mpibloch.results.checksums import DONE, HIGHEST, SHARES, SUMS, seal
+from mpibloch.results.result import ASKED, FORMAT_VERSION
 from mpibloch.results.units import elastic_units, joint_units, signal_units
 from mpibloch.running.tiles import TileShape, Tiling
 from mpibloch.signals.norms import Errors
@@ -46,7 +48,9 @@ class Schedule:
 
 def file_bytes(simulation: Simulation) -> int:
     """Without the shares of apertures and cones, which stay within about 32 MB."""
-    return 8 * simulation.layout.rows * math.prod(simulation.grid) + len(simulation.experiment.text) + 50_000
+    return (
+        8 * simulation.layout.rows * math.prod(simulation.grid) + 2 * len(simulation.experiment.text) + 50_000
+    )
 
 
 def lay_out(file: h5py.File, simulation: Simulation, schedule: Schedule) -> None:
@@ -64,7 +68,11 @@ def lay_out(file: h5py.File, simulation: Simulation, schedule: Schedule) -> None
         compute_seconds=0.0,
         startup_seconds=0.0,
     )
-    file["job"] = job.text
+    file["job"] = _with_chosen_beams(job.text, schedule.settled.plan)
+    if schedule.settled.plan.beams:
+        file[ASKED] = job.text
+    if not job.edges:
+        file[HIGHEST] = math.inf if job.detector.is_per_steradian else 1.0
     axes = simulation.axes
     write_axes(file, axes)
     file["axes/mrad_per_g"] = 1e3 * job.geometry.g_length / job.geometry.wavenumber
@@ -99,6 +107,19 @@ def lay_out(file: h5py.File, simulation: Simulation, schedule: Schedule) -> None
     if tiling.shares > 1:
         _claim(file, SHARES, (layout.rows, tiling.shares * math.prod(simulation.grid)), np.float64(0))
     seal(file)
+
+
+def _with_chosen_beams(text: str, plan: Plan) -> str:
+    if not plan.beams:
+        return text
+    keys = {
+        "count": plan.beams.count,
+        "s_max": USUAL_S_MAX,
+        "zone": plan.beams.zone,
+        "shared": plan.is_reduced,
+    }
+    table = to_toml({"reflections": {key: value for key, value in keys.items() if value}})
+    return text.replace("\n[reflections]\n", f"\n{table}", 1)
 
 
 def _claim(file: h5py.File, name: str, shape: tuple[int, ...], fill: np.generic) -> h5py.Dataset:

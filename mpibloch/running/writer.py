@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers, Numbers
-from mpibloch.results.checksums import DONE, SHARES, SUMS, Poll, column_sums, stored_sums
+from mpibloch.results.checksums import DONE, HIGHEST, SHARES, SUMS, Poll, bounded, column_sums, stored_sums
 from mpibloch.running.tiles import Tiling
 from mpibloch.simulation.simulation import Simulation
 
@@ -36,6 +36,7 @@ class Writer:
             self._file = h5py.File(target, "r+", **({"locking": False} if self._on_disk else {}))
         names = [*self._layout.shapes, DONE, SUMS, *([SHARES] if tiling.shares > 1 else [])]
         self._datasets = {name: self._file[name] for name in names}
+        self._bounds = {HIGHEST: self._file[HIGHEST][()]} if HIGHEST in self._file else {}
         self._assembled = np.zeros(tiling.blocks if tiling.shares > 1 else 0, bool)
 
     def done(self) -> np.ndarray:
@@ -108,7 +109,7 @@ class Writer:
 
     def _as_stored(self, values: Floats) -> Floats:
         """Counts are whole numbers, and −1 where not computed."""
-        values = values.copy()
+        values = bounded(values, self._bounds)
         for name, view in self._layout.split(values).items():
             if self._datasets[name].dtype.kind == "i":
                 view[...] = np.nan_to_num(view, nan=-1).round().astype(np.int64)

@@ -12,9 +12,11 @@ from mpibloch.axes import Axis
 from mpibloch.bloch.geometry import Geometry
 from mpibloch.bloch.medium import Medium, Reflections
 from mpibloch.crystal.crystal import Crystal
+from mpibloch.crystal.displacements import with_other_guess
 from mpibloch.inelastic.edges import Edge, Magnetism, Model, Target
 from mpibloch.inelastic.transitions import SiteGroup, site_groups
 from mpibloch.setup.illumination import Beam, Plane, Probe
+from mpibloch.setup.matching import matched
 from mpibloch.setup.shapes import Shape
 from mpibloch.setup.specimen import Layer, Sample, Slab, Stack
 
@@ -82,19 +84,24 @@ class Experiment:
 
     @cached_property
     def stack(self) -> Stack:
-        def slab(crystal: Crystal, geometry: Geometry, rules: Reflections, thickness: float | None) -> Slab:
-            medium = Medium(crystal, geometry, rules, self.model.momentum_transfer == "on-shell")
-            target = Target(crystal, geometry.axes, self.magnetism, self.beam.energy, self.model)
-            return Slab(medium, target, thickness)
+        def slab(medium: Medium, layer: Layer | None = None) -> Slab:
+            target = Target(
+                medium.crystal, medium.geometry.axes, self.magnetism, self.beam.energy, self.model
+            )
+            if layer is None:
+                return Slab(medium, target, None)
+            return Slab(medium, target, layer.thickness, layer.amorphous, layer.has_own_reflections)
 
+        on_shell = self.model.momentum_transfer == "on-shell"
+        main = Medium(self.crystal, self.geometry, self.reflections, on_shell)
         sides: dict[str, list[Slab]] = {"entrance": [], "exit": []}
         for layer in self.layers:
             geometry = Geometry.of(layer.crystal.structure, layer.direction, layer.g, None, self.beam.energy)
             geometry = replace(geometry, normal=self.geometry.normal)
-            made = slab(layer.crystal, geometry, layer.reflections, layer.thickness)
-            sides[layer.side].append(replace(made, amorphous=layer.amorphous))
-        main = slab(self.crystal, self.geometry, self.reflections, None)
-        slabs = *sides["entrance"], main, *sides["exit"]
+            medium = Medium(layer.crystal, geometry, layer.reflections, on_shell)
+            medium = matched(medium, main) if layer.may_match else medium
+            sides[layer.side].append(slab(medium, layer))
+        slabs = *sides["entrance"], slab(main), *sides["exit"]
         return Stack(slabs, len(sides["entrance"]), self.sample.thickness)
 
     @property
@@ -115,9 +122,18 @@ class Experiment:
 
     def with_beams(self, count: int) -> Self:
         """So many in the crystal, and in the layers that follow its choice."""
-        rules = replace(self.reflections, count=count, w_max=None)
+        rules = replace(self.reflections, count=count, w_max=None, is_shared=False, is_chosen=False)
         layers = (one if one.has_own_reflections else replace(one, reflections=rules) for one in self.layers)
         return replace(self, reflections=rules, layers=tuple(layers))
+
+    def with_other_guess(self) -> Self | None:
+        """With other values for the B that were guessed; None if there are none."""
+        crystals = [self.crystal, *(layer.crystal for layer in self.layers)]
+        if not any(site.displacement_source == "guessed" for one in crystals for site in one.structure.sites):
+            return None
+        main, *others = (replace(one, structure=with_other_guess(one.structure)) for one in crystals)
+        layers = (replace(layer, crystal=one) for layer, one in zip(self.layers, others, strict=True))
+        return replace(self, crystal=main, layers=tuple(layers))
 
     @cached_property
     def point_axes(self) -> tuple[Axis, ...]:

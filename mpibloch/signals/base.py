@@ -5,7 +5,6 @@ A point is [x, y] of the incoming wave vector in vacuum, and then [x, y] of the 
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -24,12 +23,18 @@ from mpibloch.waves.interface import WaveSolver
 class Term(ABC):
     """What electrons add that have left the coherent wave."""
 
-    gain = 1.0  # by which the coherent term counts more, for those that are as good as unscattered
     nbytes = 0  # of its largest arrays
+    is_thermal = False
+    # The rms errors of a thermal term over its own size: of its model, and from its phonons at the first level.
+    model_error = noise = 0.0
     is_divided = False  # among the shares; else the first has it all
 
     @abstractmethod
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]: ...
+
+    def coherent(self, part: Part, points: Floats, plan: Plan) -> Part:
+        """A part of the coherent term, as this scattering leaves it."""
+        return part
 
     def steps(self, points: Floats, plan: Plan) -> Steps:
         return {}
@@ -90,12 +95,17 @@ class Signal(ABC):
 
     def _terms(self, plan: Plan) -> list[Term]:
         """Single pairs of directions out of a mean serve only to check the coherent sums."""
-        return [] if self.terms and not plan.directions and self.directions(1, None) else self.terms
+        if self.terms and not plan.directions and self.directions(1, None):
+            return []
+        return [
+            one for one in self.terms if plan.terms in ("all", "thermal" if one.is_thermal else "coherent")
+        ]
 
     def _all_parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
-        gain = np.prod([term.gain for term in self._terms(plan)])
-        for part in self.parts(points, plan, share):
-            yield part if gain == 1 else replace(part, values=gain * part.values)
+        for part in self.parts(points, plan, share) if plan.terms != "thermal" else ():
+            for term in self._terms(plan):
+                part = term.coherent(part, points, plan)
+            yield part
         for term in self._terms(plan):
             if term.is_divided or share.index == 0:
                 yield from term.parts(points, plan, share)

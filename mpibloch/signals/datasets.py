@@ -122,7 +122,7 @@ class Datasets:
             if f"{name}/site_{quantity}" in views:
                 views[f"{name}/site_{quantity}"][sites.rows, part.foils][:, :, points] += values
         if f"{name}/channels" in views:
-            channels = self._image(r_pftscc.transpose(3, 4, 5, 2, 0, 1), part, op)
+            channels = self._image(r_pftscc[..., :3, :3].transpose(3, 4, 5, 2, 0, 1), part, op)
             views[f"{name}/channels"][part.line, sites.rows, :, :, part.foils][..., points, :] += channels
         for count, values in part.counts.items():
             views[f"counts/{count}"][sites.edge, points] += (values[rows] * shares)[:, None]

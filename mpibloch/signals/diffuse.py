@@ -7,6 +7,7 @@ in the later slabs. D is the ring's density, and K the contrast of the bands (mp
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -25,7 +26,8 @@ from mpibloch.signals.base import Signal, Term
 from mpibloch.signals.datasets import Part
 from mpibloch.waves import radial
 
-REDUCED_ACCURACY = 2e-6  # it only chooses among the waves of a whole solve
+MODEL_ERROR, NOISE = 0.08, 0.015  # by `python -m benchmarks phonons`, `kikuchi` and `samplings`
+REDUCED_ACCURACY = 2e-5  # it only chooses among the waves of a whole solve
 
 
 class _Scattered(NamedTuple):
@@ -38,6 +40,8 @@ class _Scattered(NamedTuple):
 
 
 class Diffuse(Term):
+    is_thermal, model_error = True, MODEL_ERROR
+
     def __init__(self, signal: Signal) -> None:
         solver = signal.solver
         experiment = as_one_crystal(signal.experiment)
@@ -50,11 +54,17 @@ class Diffuse(Term):
         self._bands = {span: Kikuchi(solver, span) for span in self._powers}
         densities = rings.on_radial_grid()[:, radial.KEPT]
         self._collected = radial.Collected(densities, experiment.detector.shape, signal.k)
+        self.noise = NOISE * max((one.response.noise for one in self._powers.values()), default=0)
         self.nbytes = max((one.response.scattered.nbytes for one in self._powers.values()), default=0)
 
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
         is_reduced = bool(plan.accuracy) and self._can_reduce
-        plan = Plan(REDUCED_ACCURACY if is_reduced else plan.accuracy, is_reduced, phonons=plan.phonons)
+        beams = plan.beams
+        if is_reduced and beams:  # the zero layer alone gives the cusp at a nucleus with a third of the beams
+            beams = replace(beams, zone=self._solver.zone_axis())
+        plan = Plan(
+            REDUCED_ACCURACY if is_reduced else plan.accuracy, is_reduced, phonons=plan.phonons, beams=beams
+        )
         for tilt, own, positions in by_tilt(points):
             shares_pr = self._collected(positions)
             key = self, tilt.tobytes(), plan

@@ -8,12 +8,14 @@ go on ionising as plane waves. Oxley and Allen, J. Appl. Cryst. 36, 940 (2003).
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers, Numbers
 from mpibloch.bloch.field import Field
+from mpibloch.bloch.reduced_zone import reduction_pays
 from mpibloch.inelastic.ionisation import ionisation
 from mpibloch.inelastic.mu_matrix import IonisedGroup, excess_matrices
 from mpibloch.means.density import CoherentBeams, Density, Observable, in_families, solve_count
@@ -51,11 +53,14 @@ class XRays(Signal):
             yield Part(np.arange(len(points)), slice(None), plain, sites=sites)
         for slab in self.stack.crystals:  # nothing channels in the others
             all_sites = [sites for sites in self.sites if sites.slab == slab]
-            for foils in self.stack.alike_foils(slab, outgoing=False) if all_sites else ():
+            for one in self.stack.stretches(slab, outgoing=False) if all_sites else ():
                 groups = [group for sites in all_sites for group in self.groups[sites]]
-                excess = partial(self._excess, groups, self.stack.thicknesses[slab, foils], plan)
+                excess = partial(self._excess, groups, one.thickness, plan)
                 every = np.arange(len(points))
-                yield from self.observed(excess, all_sites, slab, foils, points, every, plan, share)
+                for part in self.observed(
+                    excess, all_sites, one.incoming, one.foils, points, every, plan, share
+                ):
+                    yield replace(part, values=part.values * one.weights[:, None])
 
     def observed(
         self,
@@ -72,7 +77,6 @@ class XRays(Signal):
         density = Density(self.solver, self.solver.incoming(plan), slab, foils.start)
         ends = np.cumsum([len(s.groups) for s in all_sites])
         shape = (len(self.stack.series[foils]), ends[-1])
-        tolerance = self.solver.method(plan).tolerance
 
         def by_sites(rows: Integers, frequencies: Floats, y_pfts: Numbers) -> Iterator[Part]:
             for sites, values in zip(all_sites, np.split(y_pfts, ends[:-1], axis=3), strict=True):
@@ -81,7 +85,7 @@ class XRays(Signal):
         if self.experiment.probe and isinstance(plan.directions, Lattices):
             for row in own:
                 spacing = plan.directions.cone_spacing
-                lit = in_families(self.solver, slab, points[row, :2], self._reach, spacing, tolerance)
+                lit = in_families(self.solver, plan, slab, points[row, :2], self._reach, spacing)
                 y_fts = density.traces(observable, shape, lit, share)
                 yield from by_sites(row[None], lit.frequencies, y_fts[None])
         else:
@@ -99,6 +103,13 @@ class XRays(Signal):
     def directions(self, level: int, tolerance: float | None) -> Lattices | None:
         zolz = self.solver.zolz(self.stack.main, self._reach) if self.experiment.probe else None
         return LatticeLevels(self.experiment.beam.cone, None, self.k, zolz=zolz).at(level, tolerance)
+
+    def can_reduce(self) -> bool:
+        if not self.experiment.probe:  # the lattice of a plain cone does not fit the reflections
+            return False
+        zolz = self.solver.zolz(self.stack.crystals[0], self._reach)
+        beams = self.solver.reflections(self.stack.main).shape[1]
+        return all(zolz.real) and reduction_pays(zolz.members(self._reach / 2), beams)
 
     def _excess(
         self, groups: list[IonisedGroup], thickness: Floats, plan: Plan, beams: CoherentBeams, pairs: Integers

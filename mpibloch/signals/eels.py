@@ -55,25 +55,26 @@ class EnergyLoss(Signal):
         super().__init__(solver)
         experiment, axes, constants = self.experiment, self.datasets.layout.axes, self.datasets.constants
         self._cone, self._aperture = experiment.beam.cone, experiment.detector.shape
-        self._sources = lru_cache(1)(lambda *sums: list(self._new_sources(Plan(*sums))))
+        self._sources = lru_cache(1)(lambda plan: list(self._new_sources(plan)))
         self.transitions = [
             edge_transitions(i, e, experiment.groups(e)) for i, e in enumerate(experiment.edges)
         ]
         axes |= {f"counts/{name}": axes["intensity"][:1] for name in solver.method(Plan()).counts}
         for index, (edge, lines) in enumerate(zip(experiment.edges, self.transitions, strict=True)):
-            if experiment.store_channels and edge.model == "dipole":
+            if experiment.store_channels and edge.model != "atomic":  # of a white line, the dipole's part
                 site, foils = axes[f"edges/{index}/site_intensity"]
                 axes[f"edges/{index}/channels"] = ("line", len(lines)), site, ("row", 3), ("column", 3), foils
                 constants[f"edges/{index}/losses"] = [line.loss for line in lines]
-                constants[f"edges/{index}/weights"] = [line.weights for line in lines]
+                constants[f"edges/{index}/weights"] = [line.weights[..., :3, :3] for line in lines]
 
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
         solid_angle = self._aperture.area if self._aperture and plan.directions else 1
-        for source in self._sources(plan.accuracy, plan.is_reduced):
+        for source in self._sources(plan.of_waves):
             foils, names = source.ionised.foils, source.ionised.method.counts
+            weights = solid_angle * source.ionised.stretch.weights[:, None, None, None]
             for mean in self._means(source, plan).of(points, plan.directions, share):
                 for number, (sites, line) in enumerate(source.members[mean.lines]):
-                    r = solid_angle * line.prefactor * mean.values[:, :, number]
+                    r = line.prefactor * weights * mean.values[:, :, number]
                     counts = {}
                     if mean.counts is not None:  # their mean over the edge's lines, foils and atoms
                         atoms = sites.shares[foils].sum() / len(sites.shares)
@@ -86,7 +87,7 @@ class EnergyLoss(Signal):
 
     def own_steps(self, points: Floats, plan: Plan) -> Steps:
         """The steps of one crystalline slab, times the number of slabs."""
-        sources = self._sources(plan.accuracy, plan.is_reduced)
+        sources = self._sources(plan.of_waves)
         source = min(sources, key=lambda one: self.stack.slabs[one.ionised.slab].amorphous is not None)
         steps = self._means(source, plan).steps(points, plan.directions)
         return {
@@ -142,9 +143,9 @@ class EnergyLoss(Signal):
             waves = (solver.incoming(plan), solver.outgoing(plan, loss))
             for slab in sorted({sites.slab for sites in self.sites}):
                 members = self._summed_together(slab, transitions)
-                for foils in self.stack.alike_foils(slab) if members else ():
-                    lines = [self._lines(one, k, self.stack.thicknesses[slab, foils]) for one in members]
-                    ionised = IonisedSlab(slab, foils, k, method, *waves, lines)
+                for stretch in self.stack.stretches(slab, is_linear=not method.truncates) if members else ():
+                    lines = [self._lines(one, k, stretch.thickness) for one in members]
+                    ionised = IonisedSlab(stretch, k, plan, method, *waves, lines)
                     by_families = None
                     if slab in self._zolzs:
                         by_families = FamilyMeans(solver, ionised, self.symmetry, 2 * max(self._radii))

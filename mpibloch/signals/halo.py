@@ -11,6 +11,7 @@ channelling and the probe's image, so as far as they stay within the aperture th
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,12 +19,12 @@ import numpy as np
 from mpibloch.arrays import Floats, Integers
 from mpibloch.bloch.symmetry import by_tilt, distinct
 from mpibloch.constants import wavenumber
-from mpibloch.inelastic.transitions import Transition
 from mpibloch.means.patterns import batches
 from mpibloch.plan import Plan, Share
 from mpibloch.signals.base import Signal, Term
 from mpibloch.signals.datasets import Part
 from mpibloch.waves import radial
+from mpibloch.waves.lone_atom import lone_atom
 from mpibloch.waves.plural import PluralScattering
 
 # These share the late halo among the beams, and leave its sum as it is. The halo is far wider than what they
@@ -44,9 +45,12 @@ class Halo(Term):
         incoming, outgoing = PluralScattering(experiment, energy), PluralScattering(experiment, energy_out)
         before, after = incoming.gain(early, slice(1))[0], outgoing.gain(late, slice(1))[0]
         self._transmitted, self._straight = incoming.straight(stack.crystals), incoming.straight(amorphous)
+        self._gain = 1.0
         if shape and (cone or self._lines):  # for bare spots the formula is exact
             kept = radial.within(radial.density_of(after[0]))
-            self.gain = 1 + np.interp(signal.k * min(shape.radius, shape.detail), radial.Q[radial.KEPT], kept)
+            self._gain = 1 + np.interp(
+                signal.k * min(shape.radius, shape.detail), radial.Q[radial.KEPT], kept
+            )
         blur = incoming.straight(early)[0] * outgoing.straight(late)[0]
         if cone:
             blur = blur * radial.transform(radial.filled(cone, signal.k))
@@ -55,7 +59,7 @@ class Halo(Term):
             blur = blur * radial.transform(np.vstack(atoms))
         collected = partial(radial.Collected, shape=shape, k=wavenumber(energy_out))
         self._early = collected(radial.density_of(before * (1 + after) * blur)) if early else None
-        self._late = collected(radial.density_of((1 + after - self.gain) * blur)) if late else None
+        self._late = collected(radial.density_of((1 + after - self._gain) * blur)) if late else None
 
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
         if self._early:
@@ -67,6 +71,9 @@ class Halo(Term):
             for tilt, own, positions in by_tilt(points):
                 beams = self._signal.solver.store.get((self, tilt.tobytes()), partial(self._beams, tilt))
                 yield from self._of_beams(self._late, own, positions, *beams)
+
+    def coherent(self, part: Part, points: Floats, plan: Plan) -> Part:
+        return replace(part, values=self._gain * part.values)
 
     def _of_beams(
         self, halo: radial.Collected, points: Integers, positions: Floats, offsets: Floats, power_gt: Floats
@@ -106,17 +113,3 @@ class Halo(Term):
         total = np.zeros((len(beams), len(stack.series)))
         np.add.at(total, (places, np.concatenate(foils)), np.concatenate(power))
         return beams, total
-
-
-def lone_atom(line: Transition, energy: float) -> Floats:
-    """C R of an atom in a plane wave, per unit of area in q, as [c, c′, Q], in the mean over the azimuth."""
-    k_out = wavenumber(energy - line.loss)
-    q = np.geomspace(1e-4, 0.7 * k_out, 400)
-    azimuths = np.pi * (np.arange(8) + 0.5) / 4
-    q_z = np.sqrt(k_out**2 - q**2) - wavenumber(energy)
-    vectors = np.array([np.outer(q, np.cos(azimuths)), np.outer(q, np.sin(azimuths)), np.outer(q_z, [1] * 8)])
-    f = line.form_factor.amplitudes(vectors.reshape(3, -1), np.eye(3)[2])
-    f_bcqa = f.reshape(*f.shape[:2], len(q), -1)
-    r = np.einsum("bcqa,bdqa->cdq", f_bcqa, f_bcqa) / len(azimuths)
-    sampled = np.apply_along_axis(lambda row: np.interp(np.log(radial.Q), np.log(q), row, right=0), 2, r)
-    return line.prefactor * sampled / k_out**2

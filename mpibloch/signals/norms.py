@@ -14,6 +14,13 @@ class Errors(NamedTuple):
     largest: float = 0.0
     magnetic_rms: float = 0.0  # of magnetic/intensity
 
+    def times(self, factor: float) -> "Errors":
+        return Errors(*(factor * error for error in self))
+
+    def beside(self, other: "Errors") -> "Errors":
+        """Those of two independent causes together."""
+        return Errors(*np.hypot(self, other).tolist())
+
     def over(self, limits: "Errors") -> float:
         """Above one, they are too large."""
         return max(error / limit for error, limit in zip(self, limits, strict=True))

@@ -25,6 +25,8 @@ from mpibloch.signals.base import Term
 from mpibloch.signals.datasets import Part
 from mpibloch.signals.edx import XRays
 
+MODEL_ERROR, NOISE = 0.2, 0.08  # by `python -m benchmarks phonons` and `samplings`
+
 
 class Ionisations(Recorder):
     """F is the yield times the path, less that of a plane wave: in Å³."""
@@ -52,6 +54,7 @@ class Ionisations(Recorder):
 
 class ThermalIonisation(Term):
     is_divided = True
+    is_thermal, model_error = True, MODEL_ERROR
 
     def __init__(self, signal: XRays) -> None:
         self._signal, self._stack = signal, signal.stack
@@ -62,6 +65,7 @@ class ThermalIonisation(Term):
                 scattered = ScatteredWaves(cell, Ionisations(cell, groups), signal.solver.meter)
                 if scattered.sources:
                     self._responses[span] = Response(scattered, span_thickness(self._stack, span).max())
+                    self.noise = max(self.noise, NOISE * self._responses[span].noise)
                     self.nbytes = max(self.nbytes, scattered.nbytes)
 
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:

@@ -1,51 +1,102 @@
 """The errors that the self-check has measured, as the result file and a run's messages give them."""
 
+import math
+
+import numpy as np
+
+from mpibloch.errors import listing
 from mpibloch.methods.base import Choice
 from mpibloch.methods.table import has_tolerance
+from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.spreads import grain_count
 from mpibloch.signals.norms import limits_of
 from mpibloch.simulation.self_check import Settled
 
+NAMES = {
+    "beams": "beams",
+    "sums": "sums",
+    "directions": "means over directions",
+    "ensemble": "means over tilts and thicknesses",
+    "grains": "random grains",
+    "phonons": "phonons' noise",
+    "thermal": "thermal model",
+    "displacements": "guessed B",
+}
+DOUBTFUL = 1.5  # times the tolerance: a measured error past it earns a warning
+
+
+def budget_lines(settled: Settled, choice: Choice) -> dict[str, float]:
+    """Each is the least tolerance that it would meet."""
+    limits = limits_of(1.0) if has_tolerance(choice) else limits_of(1.0)._replace(magnetic_rms=1.0)
+    return {name: settled.budget[name].over(limits) for name in NAMES if name in settled.budget}
+
 
 def stored_errors(settled: Settled, choice: Choice) -> dict[str, float]:
-    """The errors by their names in `/errors`. Each line is the least tolerance that it would meet."""
-    limits = limits_of(1.0) if has_tolerance(choice) else limits_of(1.0)._replace(magnetic_rms=1.0)
-    lines = {name: errors.over(limits) for name, errors in settled.budget.items()}
-    found = {f"budget/{name}": error for name, error in lines.items()}
+    """The errors by their names in `/errors`."""
+    lines = budget_lines(settled, choice)
+    found = {f"budget/{name}": error for name, error in lines.items()} | {
+        "total": math.hypot(*lines.values())
+    }
     found |= settled.budget["sums"]._asdict() if "sums" in lines else {}
     if means := [lines[name] for name in ("directions", "ensemble") if name in lines]:
         found["quadrature"] = max(means)
     return found | ({"standard": lines["grains"]} if "grains" in lines else {})
 
 
-def notes_on(settled: Settled, choice: Choice) -> list[str]:
-    notes = []
-    errors = stored_errors(settled, choice)
-    plan = settled.plan
-    if "quadrature" in errors:
-        limit = ", and more would pass the limit" * (errors["quadrature"] > max(0.005, choice.tolerance))
+def total_text(settled: Settled, choice: Choice) -> str:
+    lines = budget_lines(settled, choice)
+    parts = ", ".join(f"{NAMES[name]} {_percent(error)}" for name, error in lines.items())
+    return f"Estimated error: {_percent(math.hypot(*lines.values()))} rms" + (
+        f" ({parts})." if parts else "."
+    )
+
+
+def notes_on(settled: Settled, experiment: Experiment) -> list[str]:
+    """What the program has chosen."""
+    plan, notes = settled.plan, []
+    sites = [site for slab in experiment.stack.slabs for site in slab.medium.crystal.structure.sites]
+    for source, origin in ("tabulated", "tabulated for room temperature"), ("guessed", "a typical value"):
+        own = [s for s in sites if s.displacement_source == source and s.displacement is not None]
+        if values := listing(f"{site.label} {np.trace(site.displacement) / 3:g} Å²" for site in own):
+            notes.append(f"B is not given, so it is {origin}: {values}.")
+    if plan.beams:
+        zone = f" of the zero-order Laue zone of {list(plan.beams.zone)}" if plan.beams.zone else ""
+        notes.append(f"The self-check has chosen {plan.beams.count:,} beams{zone}.")
+    if "grains" in settled.budget:
         notes.append(
-            f"Means over directions, at level {plan.directions.level if plan.directions else 1}: doubling "
-            f"the work last changed the check points by {errors['quadrature']:.2%}{limit}."
-        )
-    if "standard" in errors:
-        limit = ", and more would pass the limit" * (errors["standard"] > choice.tolerance)
-        notes.append(
-            f"Mean over {grain_count(plan.ensemble or 1):,} random orientations and their images: its "
-            f"standard error is about {errors['standard']:.1%}{limit}."
-        )
-    if "rms" in errors and not has_tolerance(choice):
-        advice = '; method.name = "fast" is more accurate' * (errors["rms"] > 0.01)
-        notes.append(
-            f"On the check points, {choice.name} is {errors['rms']:.1%} rms from fast at a tolerance "
-            f"of 0.002{advice}."
-        )
-    elif "rms" in errors and not plan.accuracy:
-        notes.append("Measured error: none. This job is cheapest as the exact sum, so fast takes every term.")
-    elif "rms" in errors:
-        notes.append(
-            f"Measured error against far finer sums, at tolerance {choice.tolerance:g}: "
-            f"rms {errors['rms']:.1e}, largest {errors['largest']:.1e}, "
-            f"magnetic/intensity {errors['magnetic_rms']:.1e}."
+            f"The mean is over {grain_count(plan.ensemble or 1):,} random orientations and their images."
         )
     return notes
+
+
+def doubts_on(settled: Settled, experiment: Experiment, choice: Choice) -> list[str]:
+    """Warnings of the errors that are well past the tolerance."""
+    lines = budget_lines(settled, choice)
+    past = {name: _percent(error) for name, error in lines.items() if error > DOUBTFUL * choice.tolerance}
+    doubts = []
+    if "beams" in past:
+        cure = (
+            "no more are chosen"
+            if experiment.reflections.is_chosen
+            else "give more, or leave [reflections] out"
+        )
+        doubts.append(f"reflections: these beams are too few, and leave an error of {past['beams']}; {cure}")
+    if "sums" in past and not has_tolerance(choice):
+        doubts.append(
+            f'method: {choice.name} is off by {past["sums"]} here; method.name = "fast" is more accurate'
+        )
+    doubts += [
+        f"the {NAMES[name]} leave an error of {past[name]}, and more samples would pass the limit"
+        for name in ("directions", "ensemble", "grains")
+        if name in past
+    ]
+    if "thermal" in past and experiment.model.thermal == "absorbed":
+        doubts.append(
+            f"model.thermal: this job is past the limits within which thermally scattered electrons are "
+            f"followed, and leaving them out may change it by {past['thermal']}"
+        )
+    return doubts
+
+
+def _percent(error: float) -> str:
+    return f"{error:.0%}" if error >= 0.1 else f"{error:.1%}" if error >= 0.001 else f"{100 * error:.1g}%"

@@ -61,4 +61,5 @@ def check_directions(simulation: Simulation, count: int, sides: int | None = Non
         offsets = np.column_stack([offsets[:sides, 0].repeat(sides), np.tile(offsets[:sides, 1], sides)])
     elif sides and simulation.reuse.is_one_tilt:
         offsets[:, 0] = np.resize(offsets[: 2 * sides, 0], count)
-    return asked.points(np.resize(indices, len(offsets))) + np.ascontiguousarray(offsets).view(float)
+    points = asked.points(np.resize(indices, len(offsets))) + np.ascontiguousarray(offsets).view(float)
+    return np.asarray(points[np.sort(np.unique(points, axis=0, return_index=True)[1])])

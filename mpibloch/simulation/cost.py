@@ -18,7 +18,7 @@ SHARED = "shared field", "shared slice"  # every share repeats these, unless its
 ONCE = "first slice"  # each rank pays for it once
 # The kinds that the meter times, each with those whose time it takes. "pair" and "share" are mere counts.
 TIMED = {
-    "field": ("field", "shared field"),
+    "field": ("field", "shared field", "band"),
     "preparation": ("preparation",),
     "pair": (
         "plane",
@@ -27,6 +27,7 @@ TIMED = {
         "family column",
         "yield",
         "response",
+        "background",
         "spots",
         "disc sample",
         "pixel",
@@ -61,6 +62,8 @@ def prices(signal: Signal, beams: int, plan: Plan) -> dict[str, float]:
         "family column": 2e-10 * beams**2,  # and for each of their members and depths
         "yield": 2e-4 + beams**2 * (2e-8 if plan.accuracy else 1e-7 + 4e-10 * beams),  # of a wave in a group
         "response": 1e-3,  # of a wave, for a source of thermal scattering
+        "background": 5e-3,  # of a tilt, for an edge's atoms in one slab
+        "band": 1e-3,  # of a direction, for the Kikuchi bands of an energy loss
         "spots": 2e-4 + 1e-5 * size.foils,  # of a parallel beam
     }
     return {kind: waves * price for kind, price in by_wave.items()} | {

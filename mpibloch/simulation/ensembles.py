@@ -73,7 +73,7 @@ class OverTilts(Ensemble):
         self._tilts = cache(lambda level: spreads.tilts(sample.spreads, beam.precession, level, period))
         offsets = self._k * self._tilts(1)[0]
         tilts = np.vstack([reuse.tilts, reuse.tilts[0] + offsets[:: 1 + len(offsets) // 1000]])
-        reuse = replace(reuse, tilts=tilts, tilt_count=reuse.tilt_count * len(offsets), is_spread=True)
+        reuse = replace(reuse, tilts=tilts, tilt_count=reuse.tilt_count * len(offsets))
         still, flat = replace(beam, precession=0.0), replace(sample, spreads=spreads.Spreads())
         super().__init__(make(replace(experiment, beam=still, sample=flat), reuse))
 

@@ -3,14 +3,16 @@
 A rule names a better plan to hold the present one against. The loop goes on until the two agree.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mpibloch.methods.fast.thresholds import FINEST
-from mpibloch.plan import Plan
+from mpibloch.plan import BeamSet, Plan
 from mpibloch.quadrature.levels import Directions, Spiral
 from mpibloch.signals.norms import Errors
 
@@ -50,23 +52,57 @@ class SumsRule(Rule):
 
     keeps_reference = False
 
-    def __init__(self, first: float) -> None:
-        self._first, self._finer = first, first / FINER
+    def __init__(self, first: float, may_share: bool = False) -> None:
+        """Unless directions `may_share` their beams, that must change nothing, or it is given up."""
+        self._first, self._finer, self._may_share = first, first / FINER, may_share
 
     def reference(self, plan: Plan) -> Plan | None:
         if not plan.accuracy:
             return None
-        if plan.is_reduced:  # on a zone axis dressing converges slowly, so its reference must be the finer
+        if plan.is_reduced and not self._may_share:  # on a zone axis dressing converges slowly
             return replace(plan, accuracy=self._first / FINER**2, is_reduced=False)
         if self._finer > plan.accuracy / 4:  # else the last one still serves
             self._finer = plan.accuracy / FINER
         return replace(plan, accuracy=self._finer)
 
     def next(self, plan: Plan, reference: Plan, excess: float) -> Plan:
-        if plan.is_reduced:
+        if plan.is_reduced and not self._may_share:
             return replace(plan, accuracy=self._first, is_reduced=False)
-        accuracy = plan.accuracy * float(np.clip(np.nan_to_num(0.85 / excess**1.5), 1 / FINER, 0.7))
-        return replace(plan, accuracy=accuracy if accuracy >= FINEST else 0.0)
+        accuracy = plan.accuracy * float(np.clip(np.nan_to_num(0.8 / excess**2.2), 1 / FINER, 0.7))
+        return (
+            replace(plan, accuracy=accuracy)
+            if accuracy >= FINEST
+            else replace(plan, accuracy=0.0, is_reduced=False)
+        )
+
+
+class BeamsRule(Rule):
+    """The count of the beams, held against twice as many."""
+
+    keeps_reference = False
+    COUNTS = 40, 80, 160, 315, 630, 1260, 2500
+    LEAST_REFERENCE = 630  # with fewer, the values can rest for several steps while still 5% off
+
+    @classmethod
+    def enough(cls, count: float) -> int:
+        return next((one for one in cls.COUNTS if one >= count), cls.COUNTS[-1])
+
+    def reference(self, plan: Plan) -> Plan | None:
+        assert plan.beams
+        least = self.LEAST_REFERENCE // (2 if plan.beams.zone else 1)
+        more = self.enough(max(plan.beams.count + 1, least))
+        return with_count(plan, more) if more > plan.beams.count else None
+
+    def next(self, plan: Plan, reference: Plan, excess: float) -> Plan:
+        """The error falls no faster than 1/count², so the counts before that are passed over."""
+        assert plan.beams and reference.beams
+        count = plan.beams.count
+        wanted = max(count + 1, min(count * math.sqrt(excess), reference.beams.count / 2))
+        return with_count(plan, self.enough(wanted))
+
+
+def with_count(plan: Plan, count: int) -> Plan:
+    return replace(plan, beams=BeamSet(count, plan.beams.zone if plan.beams else None))
 
 
 @dataclass
@@ -96,11 +132,11 @@ class InterpolationRule(DirectionsRule):
 
 @dataclass
 class CountRule(Rule):
-    """A whole number of the plan: the level of the ensemble or of the phonons, or the count of the beams."""
+    """A field of the plan that goes through given values, such as the level of the ensemble."""
 
     name: str
-    after: Callable[[int], int | None]
+    after: Callable[[Any], Any]
 
     def reference(self, plan: Plan) -> Plan | None:
         more = self.after(getattr(plan, self.name))
-        return replace(plan, **{self.name: more}) if more else None  # type: ignore[arg-type]
+        return replace(plan, **{self.name: more}) if more else None

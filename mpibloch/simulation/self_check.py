@@ -1,31 +1,45 @@
-"""The self-check settles a run's `Plan` on a few of its points: the sums first, and then each mean."""
+"""The self-check settles a run's `Plan` on a few of its points: the beams, the sums, and then each mean.
+
+It also measures what no plan refines, so that the budget is whole.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from mpibloch import limits
 from mpibloch.arrays import Floats
+from mpibloch.crystal.displacements import GUESS_FACTOR
 from mpibloch.methods.fast.thresholds import first_accuracy
 from mpibloch.methods.table import METHODS
+from mpibloch.phonons.need import CHANNELLED, thermal_share
 from mpibloch.plan import Plan, Share
 from mpibloch.setup.spreads import grain_count
 from mpibloch.signals.norms import Errors, limits_of
+from mpibloch.simulation.beam_count import chosen_beams, named_error
 from mpibloch.simulation.check_points import check_directions
 from mpibloch.simulation.ensembles import BESIDE_RANDOM
-from mpibloch.simulation.refinement import CountRule, Rule, refine
+from mpibloch.simulation.refinement import REDUCED_FINER, CountRule, Rule, refine, with_count
 from mpibloch.simulation.simulation import Mapper, Simulation, serial
 from mpibloch.simulation.trials import ANCHORS, FEW_BEAMS, MARGIN, SIDES, trial_of
 
+FINEST_CHOOSING = first_accuracy(1e-3)  # of the sums that choose the beams for exact ones
 FEW_SUMS = 8  # up to which `exact` is no slower than `fast` with its check
 TIGHT, FEW_TIGHT_SUMS = 1e-3, 64  # below that tolerance its fields cost about as much as whole ones
-MANY_POINTS, TRUNCATION_POINTS = 200, 4  # beside so many points, so few more cost nothing
+FEW_ABSORBED_BEAMS = 200  # with more, one general eigensolve takes longer than the check
+TRUNCATION_POINTS, MEASURED_POINTS = 4, 8  # for errors that are only reported
+MEASURING = 2e-5, 2e-4  # the range of accuracy in which those are measured, as changes between two runs
+ROUGH, ROUGH_BEAMS = 2e-4, 315  # for the change with B
+NOISY, MOST_PHONONS = 2.0, 4  # times the tolerance that the phonons' noise may be, and their last level
 RANDOM_TOLERANCE = 0.01  # of a standard error, for a method without a tolerance
 RANDOM_MARGIN = Errors(1, 0.5, 1)  # the shares of the limits that a standard error may use
 FIRST_PILOT = 3  # the level of the random grains whose scatter is measured,
 PILOT_GAP = 3  # and how far at most below the job's: a small pilot misses the rare bright grains
+
+
+Budget = dict[str, Errors | None]
 
 
 @dataclass(frozen=True)
@@ -40,13 +54,21 @@ class SelfCheck:
         self.trial = trial_of(simulation)
         self._is_random = simulation.experiment.sample.spreads.is_random
         self._rows = 2 * math.prod(simulation.layout.shapes["intensity"])  # those of intensity and magnetic
+        self._known: dict[tuple[bytes, Plan], Floats] = {}
+        self._tried: tuple[Floats, Plan] | None = None  # the best that has been computed
 
-    def settle(self) -> Settled:
-        plan, sums = self._sums(self.first_plan())
-        budget = {"sums": sums}
-        if plan.has_means:
-            plan, means = self._means(plan)
-            budget |= means
+    def settle(self, measures_all: bool = True) -> Settled:
+        """Unless it `measures_all`, the budget has only what it refines."""
+        plan, is_chosen = self.first_plan(), self._simulation.experiment.reflections.is_chosen
+        stages = (
+            ["beams"] * is_chosen + ["sums"] + ["means"] * plan.has_means + ["other errors"] * measures_all
+        )
+        steps = {"beams": self._beams, "sums": self._sums, "means": self._means, "other errors": self._others}
+        budget: Budget = {}
+        for number, name in enumerate(stages, 1):
+            self._simulation.meter.stage = f"{number} of {len(stages)} ({name})"
+            plan, lines = steps[name](plan)
+            budget |= lines
         return Settled(plan, {name: errors for name, errors in budget.items() if errors})
 
     def first_plan(self) -> Plan:
@@ -59,6 +81,8 @@ class SelfCheck:
         plan = Plan(directions=directions, ensemble=1 if simulation.ensembles else None)
         most = FEW_SUMS if simulation.choice.tolerance >= TIGHT else FEW_TIGHT_SUMS
         has_few_sums = simulation.reuse.point_count <= most and not plan.has_means
+        if experiment.crystal.absorption and simulation.beam_count > FEW_ABSORBED_BEAMS:
+            has_few_sums = has_few_sums and simulation.choice.tolerance < TIGHT
         has_few_beams = simulation.beam_count <= FEW_BEAMS and not experiment.beam.cone
         is_small = (has_few_sums or has_few_beams) and experiment.stack.has_one_lattice
         return replace(plan, accuracy=first_accuracy(tolerance) if tolerance and not is_small else 0.0)
@@ -100,37 +124,98 @@ class SelfCheck:
             level += 1
         return level
 
-    def _sums(self, plan: Plan) -> tuple[Plan, Errors | None]:
+    def _beams(self, plan: Plan) -> tuple[Plan, Budget]:
+        points, start, _ = self.trial.first_sums(replace(plan, accuracy=plan.accuracy or FINEST_CHOOSING))
+
+        def compare(fewer: Plan, more: Plan) -> Errors:
+            if start.is_reduced:  # a reference with beams of its own also shows what sharing them changes
+                accuracy = plan.accuracy / REDUCED_FINER
+                fewer, more = (
+                    replace(fewer, accuracy=accuracy),
+                    replace(more, accuracy=accuracy, is_reduced=False),
+                )
+            return self.trial.errors(plan, self._at(points, fewer), self._at(points, more))
+
+        start = replace(start, is_reduced=start.is_reduced and bool(plan.accuracy))
+        beams, errors = chosen_beams(self._simulation, start, compare)
+        return replace(plan, beams=beams), {"beams": errors}
+
+    def _sums(self, plan: Plan) -> tuple[Plan, Budget]:
         if not plan.accuracy:
-            return plan, Errors() if self.trial.tolerance else self._truncation()
+            return plan, {"sums": Errors() if self.trial.tolerance else self._truncation()}
         points, start, rule = self.trial.first_sums(plan)
-        values = cache(partial(self.values, points))
-        exact = cache(lambda: self.values(points[-ANCHORS:], Plan()))
+        exact = partial(self._at, points[-ANCHORS:], Plan(beams=plan.beams))
 
         def compare(tried: Plan, finer: Plan) -> Errors:
-            reference = values(finer)
-            return self.trial.sums_errors(plan, values(tried), reference, exact)
+            reference = self._at(points, finer)
+            return self.trial.sums_errors(plan, self._at(points, tried), reference, exact)
 
         settled, errors = refine(rule, start, compare, limits_of(self._simulation.choice.tolerance, MARGIN))
-        return replace(plan, accuracy=settled.accuracy, is_reduced=settled.is_reduced), errors or Errors()
+        self._tried = (points, settled) if settled.accuracy else None
+        plan = replace(plan, accuracy=settled.accuracy, is_reduced=settled.is_reduced)
+        return plan, {"sums": errors or Errors()}
 
     def _truncation(self) -> Errors | None:
         """On a zone axis a method that selects terms can lose most of the intensity, without a sign."""
-        simulation, choice = self._simulation, self._simulation.choice
-        if not (METHODS[choice.name].truncates and self._signal.has_method):
-            return None
-        if simulation.point_count < MANY_POINTS:
-            if choice.p_min < 1e-6:  # its lists may pass their limit, which is to be known at once
-                self.values(check_directions(simulation, 1), Plan())
+        simulation = self._simulation
+        if not (METHODS[simulation.choice.name].truncates and self._signal.has_method):
             return None
         points = check_directions(simulation, TRUNCATION_POINTS)
         truncated = self.values(points, Plan())
         return self._signal.errors(truncated, self.values(points, Plan(first_accuracy(0.002))))
 
-    def _means(self, plan: Plan) -> tuple[Plan, dict[str, Errors | None]]:
+    def _others(self, plan: Plan) -> tuple[Plan, Budget]:
+        """The errors of named beams, of the thermal electrons and of a guessed B."""
+        experiment = self._simulation.experiment
+        accuracy = float(np.clip(plan.accuracy or MEASURING[1], *MEASURING))
+        points, rough, _ = self.trial.first_sums(replace(plan, accuracy=accuracy))
+        rough = replace(rough, accuracy=accuracy if rough.is_reduced else rough.accuracy, is_reduced=False)
+        plan, budget = self._thermal(plan, *self._tried or (points, rough))
+        points = points[:: math.ceil(len(points) / MEASURED_POINTS)]
+
+        def compare(fewer: Plan, more: Plan) -> Errors:
+            return self.trial.errors(plan, self._at(points, fewer), self._at(points, more))
+
+        if not experiment.reflections.is_chosen:
+            budget["beams"] = named_error(self._simulation.beam_count, rough, compare)
+        if other := experiment.with_other_guess():
+            if plan.beams:  # the change needs few
+                rough = with_count(
+                    replace(rough, accuracy=max(rough.accuracy, ROUGH)), min(plan.beams.count, ROUGH_BEAMS)
+                )
+            twin = self._simulation.of_other(replace(other, model=replace(other.model, thermal="absorbed")))
+            whole, coherent = self._at(points, rough), self._at(points, replace(rough, terms="coherent"))
+            change = SelfCheck(twin, self._mapper).values(points, rough) - coherent
+            if not experiment.detector.signal.is_energy_loss:
+                change += (math.sqrt(GUESS_FACTOR) - 1) * (whole - coherent)  # as the diffuse power grows
+            budget["displacements"] = self.trial.errors(plan, whole + change, whole)
+        return plan, budget
+
+    def _thermal(self, plan: Plan, points: Floats, tried: Plan) -> tuple[Plan, Budget]:
+        """A thermal term's errors are known shares of it."""
+        experiment = self._simulation.experiment
+        term = next((one for one in self._signal.terms if one.is_thermal), None)
+        if term is None:
+            share = thermal_share(experiment) / CHANNELLED if experiment.model.is_thermal_chosen else 0
+            return plan, {"thermal": Errors(share, share) if share else None}
+        whole = self._at(points, tried)
+        size = self._signal.errors(whole + self._at(points, replace(tried, terms="thermal")), whole)
+        size = size._replace(magnetic_rms=0.0)
+        noise = size.times(term.noise)
+        while noise.rms > NOISY * self._simulation.choice.tolerance and plan.phonons < MOST_PHONONS:
+            plan, noise = replace(plan, phonons=plan.phonons + 1), noise.times(1 / math.sqrt(2))
+        return plan, {"phonons": noise if term.noise else None, "thermal": size.times(term.model_error)}
+
+    def _at(self, points: Floats, plan: Plan, is_job: bool = False) -> Floats:
+        """`values`, each of which is computed once."""
+        if (key := (points.tobytes(), plan)) not in self._known:
+            self._known[key] = self.values(points, plan, is_job)
+        return self._known[key]
+
+    def _means(self, plan: Plan) -> tuple[Plan, Budget]:
         points = self.trial.mean_points(plan)
         tried = self.trial.stand_in(plan)
-        values = cache(partial(self.values, points, is_job=tried == plan))
+        values = partial(self._at, points, is_job=tried == plan)
 
         def compare(coarser: Plan, finer: Plan) -> Errors:
             return self._signal.errors(values(coarser), values(finer))
@@ -140,9 +225,10 @@ class SelfCheck:
             rules["ensemble"] = CountRule("ensemble", lambda n: n + 1 if self._has_ensemble(n + 1) else None)
         if plan.directions:
             rules["directions"] = self.trial.directions_rule(plan, points)
-        budget: dict[str, Errors | None] = {}
+        budget: Budget = {}
         for name, rule in rules.items():
             tried, budget[name] = refine(rule, tried, compare, self.trial.mean_limits(plan, points))
+        self._tried = points, replace(tried, ensemble=1) if self._is_random else tried
         if self._is_random:
             tried, budget["grains"] = self._random_grains(points, tried)
         return replace(tried, accuracy=plan.accuracy, is_reduced=plan.is_reduced), budget
@@ -180,3 +266,8 @@ class SelfCheck:
 
 def settle(simulation: Simulation, mapper: Mapper = serial) -> Settled:
     return SelfCheck(simulation, mapper).settle()
+
+
+def settled_plan(simulation: Simulation, mapper: Mapper = serial) -> Plan:
+    """For a study, which has errors of its own."""
+    return SelfCheck(simulation, mapper).settle(measures_all=False).plan

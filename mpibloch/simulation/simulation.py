@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 from mpibloch.arrays import Floats, Integers
 from mpibloch.axes import Axis
 from mpibloch.metering import Meter
 from mpibloch.methods.base import Choice
-from mpibloch.phonons.obstacles import refuse_obstacles
+from mpibloch.phonons.need import refuse_obstacles
 from mpibloch.plan import WHOLE_WORK, Plan, Reuse, Share
 from mpibloch.setup.experiment import Experiment
 from mpibloch.signals.base import Signal
@@ -32,14 +32,15 @@ def serial(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
 class Simulation:
     """A position is a flat index into `position_axes`: a point, and a pixel of its image."""
 
-    def __init__(self, experiment: Experiment, choice: Choice, reuse: Reuse | None = None) -> None:
+    def __init__(
+        self, experiment: Experiment, choice: Choice, reuse: Reuse | None = None, meter: Meter | None = None
+    ) -> None:
         """It expects the experiment's own grid, unless `reuse` says what else it will be asked for."""
         self.experiment, self.choice = experiment, choice
-        self.meter = Meter()
+        self.meter = meter or Meter()
         refuse_obstacles(experiment)
         self.reuse, self.asked = reuse or Reuse.of(experiment), reuse or experiment
         self._own = member = self._member(experiment, self.reuse)
-        self._with_beams = lru_cache(1)(lambda count: self._member(experiment.with_beams(count), self.reuse))
         self.ensembles: list[Ensemble] = []  # the outermost first
         while isinstance(member, Ensemble):
             self.ensembles.append(member)
@@ -70,19 +71,28 @@ class Simulation:
         """[row, point, pixel] at any points [point, 4]; `layout.split` names the rows."""
         if (known := self._known.pop((points.tobytes(), plan, share), None)) is not None:
             return known
-        return (self._with_beams(plan.beams) if plan.beams else self._own).evaluate(points, plan, share)
+        return self._own.evaluate(points, plan, share)
 
     def compute(self, positions: Integers, plan: Plan, share: Share = WHOLE_WORK) -> Floats:
         """[row, position], for positions that make whole images."""
         points = self.experiment.points(positions[:: self.pixels] // self.pixels)
         return self.evaluate(points, plan, share).reshape(self.layout.rows, -1)
 
+    def of_other(self, experiment: Experiment) -> "Simulation":
+        """A simulation that is asked the same of another specimen, and stops with this one."""
+        return Simulation(experiment, self.choice, self.reuse, self.meter)
+
     def remember(self, points: Floats, plan: Plan, shares: list[Floats]) -> None:
         """The last self-check of a small job is the job itself."""
         self._known = {(points.tobytes(), plan, Share(i, len(shares))): one for i, one in enumerate(shares)}
 
     def cost(self, points: Floats, plan: Plan) -> Cost:
-        return Cost.of(self._own.steps(points, plan), self.signal, self.beam_count, plan)
+        return Cost.of(
+            self._own.steps(points, plan),
+            self.signal,
+            plan.beams.count if plan.beams else self.beam_count,
+            plan,
+        )
 
     def locality(self, points: Floats) -> Floats:
         return self._own.locality(points)

@@ -3,6 +3,7 @@
 The signal of an edge is smooth, and a pattern has discs with sharp rims. So each has a trial of its own.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +12,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from mpibloch.arrays import Floats
+from mpibloch.bloch.reduced_zone import reduced
+from mpibloch.bloch.symmetry import distinct
 from mpibloch.methods.fast.thresholds import COARSEST, first_accuracy
 from mpibloch.methods.table import has_tolerance
 from mpibloch.plan import Plan
@@ -29,6 +32,8 @@ FEW_VALUES, FEW_VALUES_MARGIN = 8, Errors(0.5, 0.375, 0.5)  # fewer values agree
 WHOLE_LIMITS, SAMPLED_LIMITS = Errors(0.002, 0.002, 0.002), Errors(0.003, 0.009, 0.003)
 PATTERN_TOLERANCE = 0.003
 POINTS, SIDES = 40, 4  # on which the sums are tried, and the distinct directions on each side of a lone point
+CHECKED_SHARE = 15  # points of a map for each one that is tried, whose reference costs about five
+SHARED_FINER = 4  # times finer do the sums start on a zone axis, where the beams are shared
 MEAN_POINTS = 5  # on which an edge's means are refined; a map under one cone has thrice as many
 FEWEST_POINTS, APERTURE_POINTS, SOLVES = 12, 6, 80  # of a pattern, and what they may cost
 FEW_SAMPLES = 16  # of a pattern's aperture, on which its sums are tried
@@ -64,7 +69,11 @@ class Trial(ABC):
 
     def sums_errors(self, plan: Plan, values: Floats, finer: Floats, exact: Callable[[], Floats]) -> Errors:
         """The errors of the job's sums. `exact` gives the values of the last few points."""
-        return self.signal.errors(values, finer)
+        return self.errors(plan, values, finer)
+
+    def errors(self, plan: Plan, values: Floats, better: Floats) -> Errors:
+        """The errors of a job with this plan, from values at the points of `first_sums`."""
+        return self.signal.errors(values, better)
 
     def stand_in(self, plan: Plan) -> Plan:
         """The plan whose sums serve while the means are refined."""
@@ -84,19 +93,43 @@ class EdgeTrial(Trial):
     """The sums are tried on single pairs of directions."""
 
     def first_sums(self, plan: Plan) -> tuple[Floats, Plan, SumsRule]:
-        points = check_directions(self.simulation, POINTS, SIDES - self.can_reduce)
-        accuracy = plan.accuracy / REDUCED_FINER if self.can_reduce else plan.accuracy
-        return points, Plan(accuracy, is_reduced=self.can_reduce), SumsRule(plan.accuracy)
+        points = check_directions(self.simulation, self._point_count(plan), SIDES - self.can_reduce)
+        may_share = self.can_reduce and self.experiment.reflections.is_shared
+        points = self._in_two_families(points) if may_share else points
+        finer = SHARED_FINER if may_share else REDUCED_FINER if self.can_reduce else 1
+        start = Plan(plan.accuracy / finer, self.can_reduce, beams=plan.beams)
+        return points, start, SumsRule(start.accuracy if may_share else plan.accuracy, may_share)
+
+    def _in_two_families(self, points: Floats) -> Floats:
+        """The points, each moved within its Brillouin zone, so that two solves serve them all on each side."""
+        zolz = self.signal.solver.zolz(self.experiment.stack.crystals[0]).reflections
+        moved = []
+        for side in points[:, :2], points[:, 2:]:
+            directions, places = distinct(side)
+            within = reduced(directions, zolz)
+            moved.append((directions - within + np.resize(within[:2], within.shape))[places])
+        return np.hstack(moved)
+
+    def _point_count(self, plan: Plan) -> int:
+        """A small map gets fewer, if its thicknesses still give so many values."""
+        if plan.has_means:
+            return POINTS
+        least = max(FEWEST_POINTS, POINTS / math.sqrt(len(self.experiment.stack.series)))
+        return math.ceil(min(max(self.simulation.reuse.point_count / CHECKED_SHARE, least), POINTS))
 
     def sums_errors(self, plan: Plan, values: Floats, finer: Floats, exact: Callable[[], Floats]) -> Errors:
-        errors = self.signal.errors(values, finer)
+        errors = self.errors(plan, values, finer)
         if self.simulation.choice.tolerance < ANCHORED:
             anchored = self.signal.errors(values[:, :, -ANCHORS:], exact())
-            errors = Errors(*np.maximum(errors, np.divide(anchored, 2)).tolist())
+            errors = Errors(*np.maximum(errors, anchored.times(1 / 2)).tolist())
+        return errors
+
+    def errors(self, plan: Plan, values: Floats, better: Floats) -> Errors:
+        errors = self.signal.errors(values, better)
         if plan.directions and not plan.ensemble:  # in the mean over the pairs, only their bias adds up
-            scale = finer[:1].clip(1e-300)
-            bias = self.signal.errors((values / scale).mean(axis=2), (finer / scale).mean(axis=2))
-            errors = Errors(*np.hypot(np.multiply(bias, BIAS), np.divide(errors, AVERAGED)).tolist())
+            scale = better[:1].clip(1e-300)
+            bias = self.signal.errors((values / scale).mean(axis=2), (better / scale).mean(axis=2))
+            errors = bias.times(BIAS).beside(errors.times(1 / AVERAGED))
         return errors
 
     def stand_in(self, plan: Plan) -> Plan:

@@ -20,7 +20,7 @@ from mpibloch.inelastic.edges import Edge
 from mpibloch.inelastic.ionisation import ionisation
 from mpibloch.job.model import Job
 from mpibloch.plan import Reuse
-from mpibloch.simulation.self_check import settle
+from mpibloch.simulation.self_check import settled_plan
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.studies.image_fit import TiltGrid, fit_images
 from mpibloch.studies.site_fit import degrees_of_freedom, fit_sites, over_thicknesses
@@ -89,11 +89,6 @@ def site_fractions(
             "counts, and tilts across planes on which the sites lie differently"
         )
     warnings = [*job.warnings, *found.warnings]
-    if job.model.thermal == "absorbed" and job.crystal.absorption == "tds":
-        warnings.append(
-            "model.thermal: thermally scattered electrons ionise as plane waves here, which leaves the "
-            'yields of a heavy column 8 to 23% low near a zone axis; "rechannelled" follows them'
-        )
     if np.unique(thickness).size > 2 and thickness[best] in (thickness.min(), thickness.max()):
         warnings.append("sample.thickness_nm: the best fit is at an end of the range; widen it")
     if doubtful:
@@ -217,7 +212,7 @@ def _yields(job: Job, hosts: list[Edge], dopant: Edge, labels: list[str], tilts:
     )
     job = replace(job, crystal=crystal, layers=layers, edges=edges, probe=None, store_channels=False)
     simulation = Simulation(job, job.method, Reuse(tilts, np.zeros((1, 2)), len(tilts), 1))
-    plan = settle(simulation).plan
+    plan = settled_plan(simulation)
     pieces = np.array_split(np.tile(tilts, 2), len(tilts) // 16 + 1)
     values = [simulation.evaluate(piece, plan) for piece in tqdm(pieces, delay=3, leave=False, disable=None)]
     yields = simulation.layout.split(np.hstack(values)[..., 0])["intensity"]

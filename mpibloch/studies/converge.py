@@ -14,13 +14,13 @@ from mpibloch.arrays import Floats
 from mpibloch.methods.base import Choice
 from mpibloch.methods.fast.thresholds import first_accuracy
 from mpibloch.methods.table import METHODS, WHOLE
-from mpibloch.plan import Plan
+from mpibloch.plan import BeamSet, Plan
 from mpibloch.quadrature.levels import Spiral
 from mpibloch.results.display import Printed
 from mpibloch.signals.norms import Errors
 from mpibloch.simulation.check_points import check_points
 from mpibloch.simulation.refinement import CountRule, refine
-from mpibloch.simulation.self_check import SelfCheck, settle
+from mpibloch.simulation.self_check import SelfCheck, settled_plan
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.simulation.trials import FEW_BEAMS, FEW_SAMPLES
 from mpibloch.studies.source import Study, positive
@@ -79,7 +79,10 @@ def find_settings(study: Study, target: float, positions: int, max_beams: int) -
     def values(count: int | None) -> Floats:
         """By `fast` at a fifth of the target, and without its costly check."""
         accuracy = first_accuracy(target / 5) if (count or 0) > FEW_BEAMS else 0.0
-        return SelfCheck(whole, team.map).values(points, Plan(accuracy, directions=directions, beams=count))
+        simulation = (
+            team.together(lambda: Simulation(job.with_beams(count), Choice(WHOLE))) if count else whole
+        )
+        return SelfCheck(simulation, team.map).values(points, Plan(accuracy, directions=directions))
 
     settings, count, beams, met = dict[str, float](), None, dict[int, float](), True
     if job.reflections.listed is not None:
@@ -90,15 +93,15 @@ def find_settings(study: Study, target: float, positions: int, max_beams: int) -
 
         def beyond(_: Plan, reference: Plan) -> Errors:
             """What lies beyond the last count, if the error falls as 1/count."""
-            last = reference.beams or 0
+            last = reference.beams.count if reference.beams else 0
             changes = {n: error_of(values(n), values(last)) for n in counts if n <= last}
             rest = max(changes[n] * n / (last - n) for n in [*changes][-3:-1])
             beams.update({n: change + rest for n, change in changes.items()})
             return Errors(rest if last >= LEAST_REFERENCE else math.inf)
 
-        rule = CountRule("beams", dict(pairwise(counts)).get)
+        rule = CountRule("beams", dict(pairwise(map(BeamSet, counts))).get)
         bounds = Errors(allowed, allowed, allowed)
-        errors = refine(rule, Plan(beams=counts[0]), beyond, bounds)[1]
+        errors = refine(rule, Plan(beams=BeamSet(counts[0])), beyond, bounds)[1]
         met = errors is not None and errors.over(bounds) <= 1
         enough = [n for n in beams if met and all(beams[m] <= allowed for m in beams if m >= n)]
         settings["reflections.count"] = count = min(enough, default=max(beams))
@@ -111,7 +114,7 @@ def find_settings(study: Study, target: float, positions: int, max_beams: int) -
         job, beam_error = job.with_beams(count) if count else job, error
         for key, choice in method.tighter(target, count or whole.beam_count):
             simulation = team.together(partial(Simulation, job, choice))
-            plan = Plan(settle(simulation, team.map).plan.accuracy)
+            plan = Plan(settled_plan(simulation, team.map).accuracy)
             found = SelfCheck(simulation, team.map).values(points, plan)
             tried[getattr(choice, key)] = error = math.hypot(beam_error, error_of(found, values(count)))
             given = [

@@ -66,8 +66,7 @@ class Output:
 
 def exported(study: Study, output: Output, data: str | None, at: Place | None) -> Dataset:
     """For .msa it is a spectrum, unless `data` asks for a curve along another axis."""
-    models = {edge.model for edge in study.job.edges}
-    if output.is_one_curve and data is None and models and "atomic" not in models:
+    if output.is_one_curve and data is None and study.job.detector.signal.is_energy_loss:
         return spectra(study, one_place(study, at))._dataset
     return dataset_of(study.result, at).only(data)
 

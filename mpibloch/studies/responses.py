@@ -60,9 +60,9 @@ def line_channels(
 
 
 def _check(job: Job, spans: Mapping[int, Span]) -> None:
-    for index, (_, last) in spans.items():
-        if (model := job.edges[index].model) == "atomic":
-            raise InputError(f'edges.{index}: spectra need model = "dipole" or "white-line", not "{model}"')
+    if not job.detector.signal.is_energy_loss:
+        raise InputError(f'spectra are of energy losses, and detector.kind is "{job.detector.kind}"')
+    for _, last in spans.values():
         if last >= job.beam.energy / 2:
             raise InputError(f"a loss of {last:g} eV is past the limit of half the beam's energy")
 
@@ -72,8 +72,8 @@ def _copies(edge: Edge, span: Span) -> list[dict[str, Any]]:
     table: dict[str, Any] = {"element": edge.element, "shell": edge.shell, "model": edge.model}
     if edge.sites:
         table["sites"] = list(edge.sites)
-    if edge.model == "dipole":
-        table |= {"n": 1, "frame": edge.frame}
+    if edge.model != "white-line":
+        table |= {"model": "tensor" if edge.model == "atomic" else edge.model, "n": 1, "frame": edge.frame}
     return [table | {"energy_ev": loss} for loss in losses_across(span)]
 
 

@@ -15,13 +15,13 @@ from mpibloch.bloch.beams import Beams
 from mpibloch.bloch.dressing import IncoherentBeams, Partners
 from mpibloch.bloch.field import Field, FieldSolver
 from mpibloch.bloch.reduced_zone import SharedModes, reduced
-from mpibloch.bloch.symmetry import DECIMALS, canonical
+from mpibloch.bloch.symmetry import DECIMALS, canonical, find_operations
 from mpibloch.constants import wavenumber
 from mpibloch.metering import Meter
 from mpibloch.methods.base import Choice, Method
 from mpibloch.methods.fast.thresholds import COARSEST
 from mpibloch.methods.table import method_at
-from mpibloch.plan import Plan, Reuse
+from mpibloch.plan import BeamSet, Plan, Reuse
 from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.specimen import Stack
 from mpibloch.waves.interface import PlaneWaves, WaveSolver
@@ -45,27 +45,30 @@ class BlochSolver(WaveSolver):
         self._solvers, self._waves = cache(self._new_solvers), cache(self._new_waves)
 
     def incoming(self, plan: Plan) -> "BlochWaves":
-        return self._waves(plan.accuracy, plan.is_reduced, None)
+        return self._waves(plan.of_waves, None)
 
     def outgoing(self, plan: Plan, loss: float) -> "BlochWaves":
-        return self._waves(plan.accuracy, plan.is_reduced, loss)
+        return self._waves(plan.of_waves, loss)
 
     def method(self, plan: Plan) -> Method:
         return self._method(plan.accuracy)
 
-    def reflections(self, slab: int, tilt: Floats | None = None) -> Floats:
-        return self._solvers(None)[slab].beams(*(self.reuse.tilts[0] if tilt is None else tilt)).reflections
+    def reflections(self, slab: int, tilt: Floats | None = None, beams: BeamSet | None = None) -> Floats:
+        direction = self.reuse.tilts[0] if tilt is None else tilt
+        return self._solvers(None, beams)[slab].beams(*direction).reflections
 
     def for_specimen(self, experiment: Experiment, stack: Stack) -> "BlochSolver":
         return BlochSolver(experiment, stack, self._choice, self.reuse, self.meter)
 
-    def _new_solvers(self, loss: float | None) -> list[FieldSolver]:
+    def _new_solvers(self, loss: float | None, beams: BeamSet | None) -> list[FieldSolver]:
+        media = [slab.with_beams(beams.rules if beams else None) for slab in self.stack.slabs]
         if loss is None:
-            return [FieldSolver(slab.medium, self._energy) for slab in self.stack.slabs]
+            return [FieldSolver(medium, self._energy) for medium in media]
         channels = self.experiment.model.channelling == "double" or not loss
-        return [FieldSolver(slab.medium, self._energy - loss, True, channels) for slab in self.stack.slabs]
+        return [FieldSolver(medium, self._energy - loss, True, channels) for medium in media]
 
-    def _new_waves(self, accuracy: float, is_reduced: bool, loss: float | None) -> "BlochWaves":
+    def _new_waves(self, plan: Plan, loss: float | None) -> "BlochWaves":
+        accuracy, is_reduced = plan.accuracy, plan.is_reduced
         experiment, crystals = self.experiment, self.stack.crystals
         cone, aperture = experiment.beam.cone, experiment.detector.shape
         zolz = self.zolz(crystals[0]).reflections if is_reduced else None
@@ -78,15 +81,15 @@ class BlochSolver(WaveSolver):
             savings = _Savings(
                 shelf="fields" if loss and (cone or experiment.layers) else "passing",
                 zolz=zolz if aperture and len(crystals) == 1 else None,
-                partners=self._partners(accuracy) if has_partners else None,
+                partners=self._partners(plan) if has_partners else None,
             )
-        return BlochWaves(self, self._solvers(loss), self._method(accuracy), savings)
+        return BlochWaves(self, self._solvers(loss, plan.beams), self._method(accuracy), savings)
 
-    def _partners(self, accuracy: float) -> list[Partners]:
+    def _partners(self, plan: Plan) -> list[Partners]:
         """Where one tilt serves the whole job, the outgoing beams near its bright ones matter most."""
         tilt = self.reuse.tilts[0].tolist()
         first = self.stack.crystals[0]
-        field = self._waves(accuracy, False, None).inside(first, 0, *tilt)[0]
+        field = self.incoming(plan).inside(first, 0, *tilt)[0]
         blur = wavenumber(self._energy) * self.experiment.beam.convergence
         rotations = [np.array([one.rotation for one in slab.operations]) for slab in self.stack.slabs]
         return [Partners.of(field, own, blur) for own in rotations]
@@ -110,7 +113,9 @@ class BlochWaves:
         self._sign = -1 if solvers[0].outgoing else 1
         self._first = range(len(solvers))[:: self._sign][0]
         self._lead = self._stack.crystals[:: self._sign][0]  # the crystal that a lone plane wave enters
-        self._operations = self._stack.slabs[self._lead].operations
+        slab, medium = self._stack.slabs[self._lead], solvers[self._lead].medium
+        is_widened = slab.medium.reflections.is_restricted and medium is not slab.medium
+        self._operations = find_operations(medium) if is_widened else slab.operations
         self._rotations = np.array([operation.rotation for operation in self._operations])
 
     def inside(self, slab: int, foil: int, x: float, y: float) -> list:

@@ -8,10 +8,12 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from mpibloch.arrays import Complexes, Floats, Numbers
 from mpibloch.metering import Meter
 from mpibloch.methods.base import Method
-from mpibloch.plan import Plan, Reuse
+from mpibloch.plan import BeamSet, Plan, Reuse
 from mpibloch.quadrature.families import Zolz
 from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.specimen import Stack
@@ -40,8 +42,8 @@ class ElectronWave(Protocol):
     def k_z_range(self) -> tuple[float, float]:
         """The least and the greatest k_z in it. Their difference is its fastest beat with depth."""
 
-    def amplitudes(self, paths: Floats) -> Numbers:
-        """ψ_g as [beam, path]."""
+    def amplitudes(self, paths: Floats, absorbed_over: Floats | None = None) -> Numbers:
+        """ψ_g as [beam, path]. If asked, each of its modes has faded as it does over another path."""
 
     def projected(self, matrix: Numbers, paths: Floats) -> Numbers:
         """Σ_g matrix[..., g] ψ_g as [path, ...], perhaps without the faintest parts."""
@@ -86,11 +88,22 @@ class WaveSolver(Protocol):
     def method(self, plan: Plan) -> Method:
         """The method that sums these waves."""
 
-    def reflections(self, slab: int, tilt: Floats | None = None) -> Floats:
-        """The reflections [3, beam] of an incoming wave; by default at a typical tilt."""
+    def reflections(self, slab: int, tilt: Floats | None = None, beams: BeamSet | None = None) -> Floats:
+        """The reflections [3, beam] of an incoming wave; by default at a typical tilt, and the job's own."""
 
     def for_specimen(self, experiment: Experiment, stack: Stack) -> "WaveSolver":
         """A solver of the same kind for another stack under this beam, such as one crystal of it alone."""
 
     def zolz(self, slab: int, reach: float = math.inf) -> Zolz:
         return Zolz.of(self.reflections(slab), reach)
+
+    def zone_axis(self) -> tuple[int, ...] | None:
+        """[uvw], if the beam runs along a zone axis, and every crystal has the same indices for it."""
+        stack, zolz = self.experiment.stack, self.zolz(self.experiment.stack.main)
+        main, *layers = (
+            stack.slabs[slab].medium.geometry.reciprocal for slab in (stack.main, *stack.crystals)
+        )
+        if not all(zolz.real) or not np.allclose(layers, main):
+            return None
+        uvw = np.cross(*np.rint(zolz.reflections @ np.linalg.inv(main)).astype(int))
+        return tuple((uvw // np.gcd.reduce(uvw) * (1 if uvw.sum() >= 0 else -1)).tolist())

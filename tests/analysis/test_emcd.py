@@ -20,8 +20,8 @@ ROW = (
 TWO_ELEMENTS = (
     'crystal.sites.1.element="Co"',
     "magnetism.moments.Co={spin=1.6, orbital=0.16, holes=2.5}",
-    'edges.2={element="Co", shell="L2", energy_ev=780}',
-    'edges.3={element="Co", shell="L3", energy_ev=780}',
+    'edges.2={element="Co", shell="L2", energy_ev=780, model="dipole"}',
+    'edges.3={element="Co", shell="L3", energy_ev=780, model="dipole"}',
 )
 
 

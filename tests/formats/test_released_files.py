@@ -2,6 +2,7 @@
 """Files of released versions open whole, and the commands work on them."""
 
 import shutil
+import tomllib
 from pathlib import Path
 
 import h5py
@@ -11,6 +12,9 @@ import pytest
 import mpibloch
 from mpibloch.analysis.emcd_maps import read_maps
 from mpibloch.cli.main import main
+from mpibloch.job.canonical import to_toml
+from mpibloch.job.reader import read_job
+from mpibloch.results.migration import current_job
 
 FOLDER = Path(__file__).parent
 RESULTS = sorted(path.stem for path in FOLDER.glob("[0-9]*.hdf5"))
@@ -134,3 +138,23 @@ def test_an_unfinished_file_is_left_to_its_own_version(tmp_path, name, version):
     with pytest.raises(mpibloch.InputError, match=f"{name}.hdf5: mpibloch {version} began it"):
         mpibloch.run(mpibloch.load(path).job, path)
     assert path.read_bytes() == (FOLDER / f"{name}.hdf5").read_bytes()
+
+
+def test_a_job_of_format_1_gets_the_keys_of_its_own_physics():
+    old = mpibloch.load(FOLDER / "1-plain.hdf5")["job"]
+    keys = tomllib.loads(old)
+    sites = [{"element": "Dy", "position": [0, 0, 0]}]
+    layer = {"side": "exit", "thickness_nm": 1, "direction": [0, 1, 6], "g": [3, 0, 0]}
+    keys |= {"reflections": {"row": 1}, "layers": [layer], "magnetism": {}}
+    keys["crystal"] |= {"sites": sites, "cell": [3, 3, 3, 90, 90, 90]}
+    keys["edges"] = [{"element": "Dy", "shell": "M5", "energy_ev": 1292, "model": "dipole"}]
+    job = read_job(tomllib.loads(current_job(to_toml(keys), 1)))
+    assert not job.crystal.structure.sites[0].displacement.any() and job.model.thermal == "absorbed"
+    assert job.reflections.listed[:, 0].tolist() == [-2, 0, 2]
+    assert job.layers[0].reflections.listed[:, 0].tolist() == [-3, 0, 3] and not job.layers[0].may_match
+    np.testing.assert_array_equal(job.edges[0].n, np.eye(3))
+
+
+def test_an_export_of_format_1_holds_a_job_for_today(tmp_path):
+    assert succeeds("export", "1-edx", "-o", tmp_path / "a.h5")
+    assert tomllib.loads(stored(tmp_path / "a.h5")["job"])["model"]["thermal"] == "absorbed"

@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import expm
 
 import mpibloch
+from benchmarks.cases import bare
 from mpibloch.atom.subshell import Subshell, energy_nodes
 from mpibloch.atom.valence import white_line_integrals
 from mpibloch.constants import lorentz_factor, wavenumber
@@ -21,29 +22,41 @@ FCC = np.array([[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]])
 
 
 def lone_atom(element, kev, detector, **edge):
-    return {
-        "crystal": {"cell": [9, 9, 9, 90, 90, 90], "sites": [{"element": element, "position": [0, 0, 0]}]},
-        "sample": {"thickness_nm": 10},
-        "beam": {"energy_kev": kev, "direction": [0, 0, 1], "g": [1, 0, 0]},
-        "reflections": ONE_BEAM,
-        "detector": detector,
-        "edges": [{"element": element, "shell": "K", "model": "atomic"} | edge],
-        "method": {"name": "exact"},
-    }
+    return bare(
+        {
+            "crystal": {
+                "cell": [9, 9, 9, 90, 90, 90],
+                "sites": [{"element": element, "position": [0, 0, 0]}],
+            },
+            "sample": {"thickness_nm": 10},
+            "beam": {"energy_kev": kev, "direction": [0, 0, 1], "g": [1, 0, 0]},
+            "reflections": ONE_BEAM,
+            "detector": detector,
+            "edges": [{"element": element, "shell": "K", "model": "atomic"} | edge],
+            "method": {"name": "exact"},
+        }
+    )
 
 
 def silicon_carbide(**sections):
     """No centre of symmetry, and a polar row."""
     sites = [{"element": "Si", "position": list(u), "b_iso": 0.3} for u in FCC.tolist()]
     sites += [{"element": "C", "position": list(u), "b_iso": 0.4} for u in (FCC + 0.25).tolist()]
-    job = {
-        "crystal": {"cell": [4.36, 4.36, 4.36, 90, 90, 90], "sites": sites},
-        "sample": {"thickness_nm": 40},
-        "beam": {"energy_kev": 200, "direction": [1, -1, 0], "g": [1, 1, 1], "tilt": {"x": [-0.6, 0, 0.6]}},
-        "reflections": {"row": 3},
-        "edges": [{"element": "Si", "shell": "K", "model": "atomic"}],
-        "method": {"name": "exact"},
-    }
+    job = bare(
+        {
+            "crystal": {"cell": [4.36, 4.36, 4.36, 90, 90, 90], "sites": sites},
+            "sample": {"thickness_nm": 40},
+            "beam": {
+                "energy_kev": 200,
+                "direction": [1, -1, 0],
+                "g": [1, 1, 1],
+                "tilt": {"x": [-0.6, 0, 0.6]},
+            },
+            "reflections": {"row": 3},
+            "edges": [{"element": "Si", "shell": "K", "model": "atomic"}],
+            "method": {"name": "exact"},
+        }
+    )
     return job | {
         name: job.get(name, {}) | keys if name != "edges" else keys for name, keys in sections.items()
     }
@@ -170,7 +183,9 @@ def test_a_white_line_map_is_the_dipole_map_where_q_is_small():
     job["sample"], job["reflections"] = {"thickness_nm": 30}, {"list": [[0, 0, 0], [1, 0, 0]]}
     job["beam"]["tilt"] = {"x": -0.5}
     job["magnetism"] = {"moments": {"Fe": {"spin": 1.98, "orbital": 0.085, "holes": 3.39}}}
-    job["edges"] = [{"element": "Fe", "shell": shell, "energy_ev": 100} for shell in ("L3", "L2")]
+    job["edges"] = [
+        {"element": "Fe", "shell": shell, "energy_ev": 100, "model": "dipole"} for shell in ("L3", "L2")
+    ]
     dipole, white = mpibloch.run(job), copy.deepcopy(job)
     for edge in white["edges"]:
         edge["model"] = "white-line"

@@ -1,18 +1,20 @@
 """The channels of the atomic and white-line models, against the sums that they stand for."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.special import eval_legendre
 
+from benchmarks.cases import bare
 from mpibloch.atom.potential import self_consistent_potential
 from mpibloch.atom.subshell import Subshell, energy_nodes, interpolate
 from mpibloch.atom.valence import white_line_integrals
 from mpibloch.constants import BOHR_RADIUS, wavenumber
 from mpibloch.errors import InputError
 from mpibloch.inelastic.atomic import atomic_lines
-from mpibloch.inelastic.dipole import dipole_lines
+from mpibloch.inelastic.transitions import edge_lines
 from mpibloch.inelastic.white_line import white_lines
 from mpibloch.job.reader import read_job
 
@@ -22,20 +24,22 @@ AXIS = np.array([0.1, -0.2, 1]) / np.linalg.norm([0.1, -0.2, 1])
 def job_of(edge, model=None, moment=None, direction=(0.3, -0.5, 0.8)):
     element = edge["element"]
     return read_job(
-        {
-            "crystal": {
-                "cell": [3, 3, 3, 90, 90, 90],
-                "sites": [{"element": element, "position": [0, 0, 0]}],
-            },
-            "sample": {"thickness_nm": 10},
-            "beam": {"energy_kev": 300, "direction": [0, 0, 1], "g": [1, 0, 0]},
-            "edges": [edge],
-            "magnetism": {
-                "direction": list(direction),
-                "moments": {element: moment or {"spin": 1.98, "orbital": 0.4, "holes": 3.39}},
-            },
-            "model": model or {},
-        }
+        bare(
+            {
+                "crystal": {
+                    "cell": [3, 3, 3, 90, 90, 90],
+                    "sites": [{"element": element, "position": [0, 0, 0]}],
+                },
+                "sample": {"thickness_nm": 10},
+                "beam": {"energy_kev": 300, "direction": [0, 0, 1], "g": [1, 0, 0]},
+                "edges": [edge],
+                "magnetism": {
+                    "direction": list(direction),
+                    "moments": {element: moment or {"spin": 1.98, "orbital": 0.4, "holes": 3.39}},
+                },
+                "model": model or {},
+            }
+        )
     )
 
 
@@ -88,7 +92,10 @@ def test_an_atomic_edge_is_a_dipole_at_small_q(retardation):
     (line,) = atomic_lines(job.target, job.edges[0])
     plain = job_of({"element": "Si", "shell": "K", "energy_ev": line.loss}, {"retardation": retardation})
     q = on_shell(line.loss, 0.01, 0.3)
-    found, dipole = mixed(job, line, q), mixed(plain, dipole_lines(plain.target, plain.edges[0])[0], q)
+    found, dipole = (
+        mixed(job, line, q),
+        mixed(plain, edge_lines(plain.target, replace(plain.edges[0], model="dipole"))[0], q),
+    )
     # The monopole is not retarded, and so stands out where the dipole along the beam is weakened.
     assert (
         np.abs(found / found[0, 0] - dipole / dipole[0, 0]).max() < 0.02 * np.abs(dipole / dipole[0, 0]).max()
@@ -102,7 +109,7 @@ def test_a_white_line_tends_to_the_dipole_with_its_magnetic_part(shell, retardat
     job = job_of(edge | {"model": "white-line"}, {"retardation": retardation})
     q = on_shell(10, 0.001, 0.02)
     found = mixed(job, white_lines(job.target, job.edges[0])[0], q)
-    dipole = mixed(job, dipole_lines(job.target, job.edges[0])[0], q)
+    dipole = mixed(job, edge_lines(job.target, replace(job.edges[0], model="dipole"))[0], q)
     grid, (first, _) = white_line_integrals("Fe", shell)
     # Of the ten d states, each takes 2/15 of ⟨r⟩² from the filled 2p shell.
     expected = dipole * 3.39 * 2 / 15 * (3 * first[0] / grid[0]) ** 2

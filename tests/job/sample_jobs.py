@@ -174,7 +174,12 @@ def job_with(crystal, element, **sections):
 def same(first, second):
     """Equal to the last bit, but for the notes on where a job came from."""
     if dataclasses.is_dataclass(first):
-        names = {field.name for field in dataclasses.fields(first)} - {"warnings", "cell_note"}
+        names = {field.name for field in dataclasses.fields(first)} - {
+            "warnings",
+            "cell_note",
+            "displacement_source",
+            "is_thermal_chosen",
+        }
         return all(same(getattr(first, name), getattr(second, name)) for name in names)
     if isinstance(first, tuple):
         return len(first) == len(second) and all(map(same, first, second))

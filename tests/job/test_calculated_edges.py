@@ -13,7 +13,7 @@ FAULTS = Path(__file__).parents[1] / "faults"
 ENERGY = np.arange(-10, 30, 0.25)  # from the threshold
 N = np.where(ENERGY >= 0, np.exp(-(((ENERGY - 2) / 2) ** 2)) + 0.1, 0)
 BROAD = np.convolve(N, np.ones(5) / 5, "same")
-L3 = 706.8
+L3 = 708.0
 VASP = (
     "  frequency dependent {} DIELECTRIC FUNCTION (independent particle, no local field effects)\n"
     "     E(ev)      X         Y         Z        XY        YZ        ZX\n  " + "-" * 90
@@ -79,7 +79,7 @@ def test_a_whole_outcar_with_wrapped_rows(read):
         rows("# Energy (eV)   sigma_tot   sigma_up    sigma_down ", ENERGY, BROAD, BROAD / 4, 0.75 * BROAD),
         rows("    Energy    <xanes>    ", ENERGY, BROAD),
         rows("    Energy    (100)    (001,110)    <xanes>", ENERGY, N, 2 * N, BROAD),
-        rows("# 706.8 1.25 10.0 -0.6 = E_edge, Gamma_hole, Gamma_max, E_cut\n Energy  (001)", ENERGY, BROAD),
+        rows("# 708.0 1.25 10.0 -0.6 = E_edge, Gamma_hole, Gamma_max, E_cut\n Energy  (001)", ENERGY, BROAD),
         rows("#  Energy       total         atomic-bg     fine-struct", ENERGY + L3, BROAD, N, BROAD - N),
         # CASTEP's zero is not the Fermi level, and OptaDOS's total of an L2,3 edge is not the sum.
         rows(" # Fe 1  L2,3", ENERGY + 6, BROAD * (ENERGY >= 0), BROAD),

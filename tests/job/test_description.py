@@ -38,7 +38,9 @@ def test_iron():
 )
 def test_silicon_extinction_distances_against_hirsch(g, nm):
     """Hirsch, Howie, Nicholson, Pashley and Whelan, Electron Microscopy of Thin Crystals, at 100 kV."""
-    job = read_job(job_with(SILICON, "Si", beam={"energy_kev": 100, "direction": [0, 0, 1], "g": g}))
+    job = read_job(
+        job_with(SILICON, "Si", beam={"energy_kev": 100, "direction": [0, 0, 1], "g": g}), ["crystal.b_iso=0"]
+    )
     assert describe(job)["row"][0]["extinction_distance_nm"] == (nm and pytest.approx(nm, rel=0.04))
 
 

@@ -1,7 +1,7 @@
 import gzip
 
 import pytest
-from job.sample_jobs import COBALT, IRON, MAGNETITE, iron, job_with
+from job.sample_jobs import COBALT, IRON, iron, job_with
 
 from mpibloch import limits
 from mpibloch.errors import InputError
@@ -38,7 +38,6 @@ MISTAKES = [
     ("crystal.space_group=P6_3/mmc", "does not have the symmetry"),
     ("crystal.space_group=Q4", "not a known space group"),
     ("crystal.b_iso.Ni=0.3", "crystal.b_iso.Ni: no site"),
-    ("crystal.b_iso.Fe=0;crystal.absorption=tds", "displacement factor for Fe"),
     ("crystal.file=absent.cif", "absent.cif: cannot be read"),
     ("edges.0.element=Ni", "edges.0.element: .*no Ni"),
     ("edges.0.sites=['FeT']", "no Fe site has the label 'FeT'"),
@@ -46,7 +45,7 @@ MISTAKES = [
     ("edges.0={element='Fe', shell='N5'}", "no N5 edge is tabulated for Fe"),
     ("edges.0.m=[0, 0, 1]", "needs n"),
     ("edges.0.n=[[1, 1, 0], [0, 1, 0], [0, 0, 1]]", "symmetric"),
-    (f"{ATOMIC};edges.0.shell=M2", "not M2"),
+    ("edges.0.model=white-line;edges.0.shell=M2", "not M2"),
     (f"{ATOMIC};edges.0.n=1", "edges.0.n"),
     (f"{ATOMIC};edges.0.window_ev=3e5", "edges.0.window_ev"),
     ("edges.0.model=white-line;edges.0.shell=K", "L2, L3"),
@@ -61,7 +60,7 @@ MISTAKES = [
     ("sample.normal=[1, 0, 0]", "sample.normal: a grazing surface"),
     ("sample.normal=[4, 0, 1];detector.x=-10", "detector: .*grazing"),
     (f"detector.kind=edx;{ATOMIC}", "detector.x: .*no other key"),
-    ("detector={kind='edx'}", 'needs model = "atomic"'),
+    ("detector={kind='edx'};edges.0.model=dipole", 'needs model = "atomic"'),
     ("detector.x.count=1", "both ends"),
     ("reflections.count=60.5", "whole number"),
     ("reflections={row=2, count=5}", "cannot be combined with row"),
@@ -100,13 +99,6 @@ def test_all_mistakes_at_once():
 def test_third_of_four_indices():
     with pytest.raises(InputError, match="must be -2"):
         read_job(job_with(COBALT, "Co"), ["beam.g=[1, 1, 2, 0]"])
-
-
-def test_tds_names_the_site_without_a_displacement_factor():
-    content = iron(crystal=MAGNETITE | {"absorption": "tds"})
-    del content["crystal"]["sites"][1]["b_iso"]
-    with pytest.raises(InputError, match="displacement factor for FeM;"):
-        read_job(content)
 
 
 @pytest.mark.parametrize(

@@ -32,14 +32,6 @@ def test_units_and_defaults():
     assert job.shape == (1, 1, 1, 1, 2, 3)
 
 
-def test_zero_by_default_is_noticed_but_a_written_zero_is_not():
-    content = iron()
-    assert read_job(content, ["crystal.b_iso.Fe=0"]).warnings == ()
-    del content["crystal"]["b_iso"], content["crystal"]["absorption"]
-    displacement, absorption = read_job(content).warnings
-    assert "displacement factor" in displacement and "absorption" in absorption
-
-
 AS_TYPED = {
     "bom": lambda text: text.encode("utf-8-sig"),
     "utf16": lambda text: text.encode("utf-16"),
@@ -104,7 +96,7 @@ def test_overrides_leave_the_mapping_alone():
     assert (job.method.name, job.warnings) == ("exact", ())
     assert [edge.energy for edge in job.edges] == [710, 721]
     assert job.sample.thickness.tolist() == [50, 100]
-    assert job.reflections.listed[:, 0].tolist() == [-4, -2, 0, 2, 4]
+    assert job.reflections.listed[:, 0].tolist() == [*range(-4, 5)]
     assert "p_min" not in job.text
 
 
@@ -121,9 +113,9 @@ def test_listed_beams_are_distinct_and_hold_000():
 def test_both_edges_by_name(spelling):
     job = read_job(iron(edges=[{"element": "Fe", "shell": spelling}]))
     assert [edge.shell for edge in job.edges] == ["L3", "L2"]
-    assert [edge.energy for edge in job.edges] == pytest.approx([707, 720], abs=1)
+    assert [edge.energy for edge in job.edges] == [708, 721]
     shifted = read_job(iron(edges=[{"element": "Fe", "shell": spelling, "energy_ev": 710}]))
-    assert [edge.energy for edge in shifted.edges] == pytest.approx([710, 723.1], abs=0.2)
+    assert [edge.energy for edge in shifted.edges] == [710, 723]
     assert_fixed_point(job)
 
 
@@ -161,7 +153,7 @@ def test_a_whole_cell_gets_its_rotations_for_a_tensor_in_the_crystal_frame():
     content = tomllib.loads(read_job(iron(crystal=MAGNETITE)).text)
     for site in content["crystal"]["sites"]:
         site.pop("rotation", None)
-    job = read_job(content, ["edges.0.n=1", "edges.0.frame=crystal"])
+    job = read_job(content, ["edges.0.model=tensor", "edges.0.n=1", "edges.0.frame=crystal"])
     octahedral = [site for site in job.crystal.structure.sites if site.label == "FeM"]
     # Each site's three-fold axis, as the sum of its neighbours' outer products shows it.
     for site in octahedral:

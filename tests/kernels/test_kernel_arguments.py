@@ -111,6 +111,7 @@ CALLS = {
         [(3, 1), (3, 2), (6, 0)],
     ),
     "dipole": (lambda q, shift: sums.dipole(q, 0.0, shift), [BEAMS, K], [(0, 1)]),
+    "RadialForm": (lambda a: sums.RadialForm(0.0, 0.0, a).planes, [single(len(sums.TABLE_Q))], []),
     "WhiteLineForm": (lambda a: sums.WhiteLineForm(0.0, 0.0, a).planes, [single(len(sums.TABLE_Q), 2)], []),
     "AxialForm": (
         lambda *a: sums.AxialForm(*a, 0.0).planes,

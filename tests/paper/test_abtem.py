@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.cases import bare
 from mpibloch.bloch.field import FieldSolver
 from mpibloch.crystal.scattering import gaussians
 from mpibloch.job.reader import read_job
@@ -17,20 +18,22 @@ BEAMS = {"000": (0, 0), "002": (2, 0), "00-2": (-2, 0), "1-11": (1, 1), "1-1-1":
 
 def bloch_waves():
     job = read_job(
-        {
-            "crystal": {
-                "cell": [A, A, A, 90, 90, 90],
-                "space_group": "F-43m",
-                "sites": [
-                    {"element": "Si", "position": [0, 0, 0], "b_iso": B_ISO},
-                    {"element": "C", "position": [0.25, 0.25, 0.25], "b_iso": B_ISO},
-                ],
-            },
-            "sample": {"thickness_nm": 20},
-            "beam": {"energy_kev": 300, "direction": [1, 1, 0], "g": [0, 0, 2]},
-            "reflections": {"count": 700},
-            "edges": [{"element": "Si", "shell": "K"}],
-        }
+        bare(
+            {
+                "crystal": {
+                    "cell": [A, A, A, 90, 90, 90],
+                    "space_group": "F-43m",
+                    "sites": [
+                        {"element": "Si", "position": [0, 0, 0], "b_iso": B_ISO},
+                        {"element": "C", "position": [0.25, 0.25, 0.25], "b_iso": B_ISO},
+                    ],
+                },
+                "sample": {"thickness_nm": 20},
+                "beam": {"energy_kev": 300, "direction": [1, 1, 0], "g": [0, 0, 2]},
+                "reflections": {"count": 700},
+                "edges": [{"element": "Si", "shell": "K"}],
+            }
+        )
     )
     solver = FieldSolver(job.stack.slabs[0].medium, job.beam.energy)
     field = solver.solve(solver.beams(0.0, 0.0))

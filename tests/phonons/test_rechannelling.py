@@ -79,17 +79,6 @@ def test_a_dark_field_image_meets_abtem():
     assert image.reshape(5, 5)[y, x] == pytest.approx(peer, rel=0.1)
 
 
-def test_a_dark_field_without_the_scattered_electrons_is_pointed_out():
-    def warnings(job):
-        return [text for text in read_job(job).warnings if text.startswith("model.thermal")]
-
-    job = phonons.sto_job()
-    assert warnings(job)
-    assert not warnings(changed(job, **THERMAL)) and not warnings(
-        changed(job, detector={"aperture_mrad": [10, 20]})
-    )
-
-
 def test_the_angles_hardly_depend_on_the_random_numbers(monkeypatch):
     job = changed(ZONE, edges=None, detector={"kind": "elastic", "x": 0, "y": 0, "aperture_mrad": [120, 200]})
     found = []
@@ -138,8 +127,11 @@ def test_the_background_of_a_loss_meets_frozen_phonons():
     result = mpibloch.run(REFERENCE / "phonon-eels.toml")
     misses = result.intensity.ravel() / rows[:, 2] - 1
     # Without the background they are −5, −9 and −17%.
-    assert (np.abs(misses) < [0.02, 0.03, 0.08]).all()
-    assert (np.abs(result.magnetic.ravel() / rows[:, 4] - 1) < [0.02, 0.04, 0.08]).all()
+    assert (np.abs(misses[:2]) < 0.03).all()
+    assert (np.abs(result.magnetic.ravel()[:2] / rows[:2, 4] - 1) < 0.03).all()
+    third = mpibloch.run(REFERENCE / "phonon-eels.toml", overrides={"detector.y": rows[2, 1]})
+    assert abs(misses[2]) < third["errors/total"] < 0.07
+    assert result.magnetic.ravel()[2] == pytest.approx(rows[2, 4], rel=third["errors/total"])
 
 
 def test_the_phonons_can_be_refined_like_any_other_approximation():
@@ -182,7 +174,7 @@ def test_bands_are_bright_and_keep_the_power_of_their_ring(monkeypatch):
     np.testing.assert_allclose(ring / ring.mean(), whole / whole.mean(), rtol=0.03)
 
 
-def test_a_background_lies_under_the_loss_and_is_not_magnetic():
+def test_a_background_lies_under_the_loss_and_weakens_its_magnetic_part():
     job = read_job(changed(IRON, **THERMAL, sample={"thickness_nm": 5}))
     points = job.points(np.arange(4))
     with_it, without = (
@@ -194,7 +186,10 @@ def test_a_background_lies_under_the_loss_and_is_not_magnetic():
     )
     assert (with_it["intensity"] > without["intensity"]).all()
     assert (with_it["intensity"] < 1.2 * without["intensity"]).all()
-    assert with_it["magnetic"] == pytest.approx(without["magnetic"])
+    kept = with_it["magnetic"] / without["magnetic"]
+    assert (kept > np.exp(-0.35 / 2.8665**2) - 0.01).all() and (
+        kept < 0.99
+    ).all()  # 200's Debye–Waller factor
     assert with_it["edges/0/site_intensity"].sum(axis=0) == pytest.approx(with_it["intensity"][0])
     weights = np.array(job.simulation().signal.datasets.constants["edges/0/weights"])
     from_channels = np.einsum("lnscd,lscd...->n...", weights, with_it["edges/0/channels"])
@@ -235,11 +230,9 @@ def test_a_very_wide_aperture_counts_what_x_rays_count(monkeypatch):
     ("job", "cause"),
     [
         (changed(ZONE, crystal={"absorption": 0.05}), "crystal.absorption"),
-        (changed(ZONE, model={"channelling": "single"}), "model.channelling"),
         (changed(ZONE, sample={"thickness_nm": 5000}), "sample.thickness_nm"),
-        (changed(IRON_PROBE, **THERMAL), "probe"),
         (changed(ZONE, layers=[{"side": "exit", "thickness_nm": 995}]), "layers included"),
-        (changed(ZONE, reflections={"zone": None}, sample={"grains": "random"}), "sample.grains"),
+        (changed(ZONE, **X_RAYS, reflections={"zone": None}, sample={"grains": "random"}), "sample.grains"),
     ],
 )
 def test_what_is_not_followed_is_refused_by_name(job, cause):

@@ -68,13 +68,12 @@ def test_a_foil_cut_in_three_gains_the_same(job, signal):
         )
 
 
-def test_a_foil_cut_in_three_has_the_same_background_but_for_its_noise():
+def test_a_foil_cut_in_three_has_the_same_background():
     job = changed(ZONE, detector={"x": 0.5, "y": 0.5})
-    assert gain(cut(job)) == pytest.approx(gain(job), rel=0.25)
+    assert gain(cut(job)) == pytest.approx(gain(job), rel=0.03)
 
 
 def test_a_bend_has_the_mean_of_the_backgrounds_at_its_tilts():
-    """Its tilts are moved on to a lattice of 2 mrad, and those of a job are not."""
     job = changed(ZONE, detector={"x": 0.5, "y": 0.5}, sample={"thickness_nm": 2})
     nodes, weights = np.polynomial.legendre.leggauss(6)
     at_tilts = gain(changed(job, beam={"tilt": {"x": (8 * nodes).tolist(), "unit": "mrad"}})).ravel()
@@ -124,12 +123,16 @@ def test_an_amorphous_layer_does_not_change_what_a_wide_aperture_gains():
         ZONE, sample={"thickness_nm": 4}, edges=[{"element": "Fe", "shell": "L3", "model": "atomic"}]
     )
     carbon = BELOW | {"thickness_nm": 20, "amorphous": {"formula": "C", "density": 2}}
-    (bare,), (covered,) = (
-        read_job(one).simulation().signal.terms[-1]._powers(np.zeros(2), 1)
-        for one in (job, changed(job, layers=[carbon]))
-    )
-    assert covered.sum() == pytest.approx(bare.sum(), rel=1e-3)
-    assert covered[0, 0] < 0.97 * bare[0, 0]
+
+    def gain_within(mrad, **tables):
+        simulation = read_job(
+            changed(job, detector={"x": 0, "y": 0, "aperture_mrad": mrad}, **tables)
+        ).simulation()
+        plan = Plan(1e-4, directions=simulation.signal.directions(1, 0.01), terms="thermal")
+        return simulation.evaluate(np.zeros((1, 4)), plan)[0].item()
+
+    assert gain_within(480, layers=[carbon]) == pytest.approx(gain_within(480), rel=0.005)
+    assert gain_within(45, layers=[carbon]) < 0.99 * gain_within(45)
 
 
 def test_plural_scattering_keeps_the_current_and_has_the_layers_own_angles():

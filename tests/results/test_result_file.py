@@ -16,7 +16,7 @@ def test_layout(tmp_path):
     job = changed(SKEWED, method={"name": "mats"}, beam={"tilt": {"x": [1, 2, 3], "unit": "mrad"}})
     mpibloch.run(job, tmp_path / "é 1.h5")
     with h5py.File(tmp_path / "é 1.h5") as file:
-        assert (file.attrs["format_version"], file.attrs["version"]) == (1, mpibloch.__version__)
+        assert (file.attrs["format_version"], file.attrs["version"]) == (2, mpibloch.__version__)
         for name in "intensity", "magnetic":
             assert (file[name].shape, file[name].dtype) == ((1, 2, 1, 3, 1, 2), np.float64)
             assert file[name].attrs["units"] == "Å²/sr per atom"
@@ -49,7 +49,7 @@ def test_files_that_are_not_results(tmp_path):
 
 
 def test_the_bundled_example_runs_in_an_empty_folder(tmp_path):
-    small = ["--set", "detector.x.count=6", "--set", "detector.y.count=5", "--set", "reflections.count=60"]
+    small = ["--set", "detector.x.count=6", "--set", "detector.y.count=5"]
     finished = command(tmp_path, "run", *small, "--plot", "iron.png", "--quiet")
     assert (finished.returncode, finished.stdout, finished.stderr) == (0, "", "")
     assert mpibloch.load(tmp_path / "iron.h5").edges == ("Fe L3", "Fe L2")
@@ -63,13 +63,18 @@ def test_the_job_file_is_never_the_output(tmp_path):
 
 
 def test_check(tmp_path, capsys):
-    job = changed(IRON, crystal={"absorption": None}, detector={"x": axis(0, 1, 40), "y": axis(0, 1, 50)})
+    job = changed(
+        IRON,
+        method={"name": "exact"},
+        magnetism={"direction": [1, 0, 0], "moments": None},
+        detector={"x": axis(0, 1, 40), "y": axis(0, 1, 50)},
+    )
     assert main(["check", str(write_job(tmp_path, job)), "--json"]) == 0
     printed = capsys.readouterr()
     found = json.loads(printed.out)
     assert found["contents"] == {"Fe": 2} and found["volume_A3"] == pytest.approx(2.8665**3)
     assert found["cost"]["cpu_hours"] > 0 and found["cost"]["suggested_ranks"] >= 1
-    assert "absorption" in printed.err
+    assert "warning: magnetism.direction" in printed.err
     mpibloch.run(job, tmp_path / "out.h5")
     assert found["cost"]["file_bytes"] == pytest.approx((tmp_path / "out.h5").stat().st_size, rel=0.2)
 

@@ -122,7 +122,16 @@ def test_self_checks_show_progress_and_keep_to_max_time(tmp_path):
     stopped = command(tmp_path, "run", "--max-time", 8.5, before=SLOW_CHECKS)
     assert "--max-time during the self-checks" in the_message(stopped, 75)
     assert stopped.stdout.count("called") == 9
-    assert len(re.findall(r"^Self-check \d+: \d+% after [48].0 s$", stopped.stdout, re.MULTILINE)) == 2
+    assert (
+        len(
+            re.findall(
+                r"^Self-check 1 of 3 \(sums\): [48].0 s gone, [\d.]+ s left of this try$",
+                stopped.stdout,
+                re.MULTILINE,
+            )
+        )
+        == 2
+    )
 
 
 def test_long_self_checks_resume_too(tmp_path):

@@ -16,7 +16,7 @@ EXAMPLE = Path(__file__).resolve().parents[2] / "jobs" / "icsc"
 
 def host_job():
     job = tomllib.loads((EXAMPLE / "spinel.toml").read_text(encoding="utf-8"))
-    return job | {"reflections": {"row": 5}}
+    return job | {"reflections": {"row": 5}, "model": {"thermal": "absorbed"}}
 
 
 def doped_yields(job, thickness=93):
@@ -61,7 +61,7 @@ def test_a_known_split_is_recovered_from_noisy_counts(tmp_path, doped):
     assert sum(found.fractions.values()) == pytest.approx(1)
     assert found.thickness_nm == pytest.approx(93, abs=5)
     assert found.unchannelled == pytest.approx(0.1, abs=0.03)
-    assert [warning.split(":")[0] for warning in found.warnings] == ["model.thermal"]
+    assert not found.warnings
 
 
 def test_rechannelled_counts_of_a_covered_foil_are_fitted_with_their_own_model(tmp_path):

@@ -12,24 +12,27 @@ import tifffile
 from small_jobs import axis, changed
 
 import mpibloch
+from benchmarks.cases import bare
 from mpibloch.cli.main import main
 from mpibloch.job.reader import read_job
 from mpibloch.studies import alchemi, image_fit
 
 NI, AL = ({"element": e, "position": [u] * 3, "b_iso": 0.5} for e, u in (("Ni", 0), ("Al", 0.5)))
-HOST = {
-    "crystal": {"cell": [2.887, 2.887, 2.887, 90, 90, 90], "sites": [NI, AL], "absorption": 0.08},
-    "sample": {"thickness_nm": [54, 58, 62, 66]},
-    "beam": {
-        "energy_kev": 200,
-        "direction": [0, 0, 1],
-        "g": [1, 0, 0],
-        "tilt": {"x": axis(-15, 15, 31), "y": axis(-15, 15, 31), "unit": "mrad"},
-    },
-    "reflections": {"count": 45, "zone": [0, 0, 1]},
-    "detector": {"kind": "edx"},
-    "edges": [{"element": element, "shell": "K", "model": "atomic"} for element in ("Ni", "Al")],
-}
+HOST = bare(
+    {
+        "crystal": {"cell": [2.887, 2.887, 2.887, 90, 90, 90], "sites": [NI, AL], "absorption": 0.08},
+        "sample": {"thickness_nm": [54, 58, 62, 66]},
+        "beam": {
+            "energy_kev": 200,
+            "direction": [0, 0, 1],
+            "g": [1, 0, 0],
+            "tilt": {"x": axis(-15, 15, 31), "y": axis(-15, 15, 31), "unit": "mrad"},
+        },
+        "reflections": {"count": 45, "zone": [0, 0, 1]},
+        "detector": {"kind": "edx"},
+        "edges": [{"element": element, "shell": "K", "model": "atomic"} for element in ("Ni", "Al")],
+    }
+)
 LINES = "Ni K", "Al K", "Fe K"
 PIXEL, CENTRE, ROTATION = 0.55, (14.3, 17.8), -math.degrees(math.atan2(1, 3))
 K_FACTOR = {"Al K": 1.2}

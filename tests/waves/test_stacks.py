@@ -7,6 +7,7 @@ import pytest
 from small_jobs import IRON, SKEWED, changed
 
 import mpibloch
+from benchmarks.cases import bare
 from mpibloch.job.reader import read_job
 from mpibloch.plan import Plan
 from mpibloch.quadrature.levels import Lattices
@@ -169,25 +170,6 @@ def test_mistakes_are_named(layer, message):
         read_job(changed(ROW, layers=[{"side": "exit", "thickness_nm": 5} | layer]))
 
 
-def test_a_match_that_rounding_spoils_is_pointed_out():
-    def warnings(a):
-        crystal = IRON["crystal"] | {
-            "cell": [a, a, 2.8665, 90, 90, 90],
-            "sites": IRON["crystal"]["sites"][:1],
-        }
-        layer = {
-            "side": "exit",
-            "thickness_nm": 5,
-            "crystal": crystal,
-            "direction": [0, 0, 1],
-            "g": [1, 1, 0],
-        }
-        return " ".join(read_job(changed(ROW, beam={"direction": [0, 0, 1]}, layers=[layer])).warnings)
-
-    assert "layers.0: its lattice misses" in warnings(4.054)
-    assert not warnings(2.8665 * 2**0.5) and not warnings(4.212)
-
-
 def test_fast_keeps_its_tolerance_on_a_mismatched_sandwich():
     layers = [SUBSTRATE | {"side": side, "reflections": {"count": 14}} for side in ("entrance", "exit")]
     job = changed(IRON, reflections={"count": 26}, layers=layers)
@@ -204,15 +186,17 @@ def test_sampled_depths_keep_the_beams_that_get_no_field(side):
     sites = [{"element": "Fe", "position": [0, 0, 0]}, {"element": "Al", "position": [0.5, 0.5, 0.5]}]
     axis = {"direction": [0, 0, 1], "g": [1, 0, 0]}
     film, other = ({"cell": [a] * 3 + [90] * 3, "sites": sites} for a in (2.91, 3.1))
-    job = {
-        "crystal": film,
-        "sample": {"thickness_nm": 10},
-        "beam": {"energy_kev": 200, "tilt": {"x": np.linspace(0, 0.4, 12)}, **axis},
-        "reflections": {"count": 60, "zone": [0, 0, 1]},
-        "detector": {"x": 0.5, "y": 1, "aperture_mrad": 0.5},
-        "edges": [{"element": "Fe", "shell": "L3"}],
-        "layers": [{"side": side, "thickness_nm": 5, "crystal": other, **axis}],
-    }
+    job = bare(
+        {
+            "crystal": film,
+            "sample": {"thickness_nm": 10},
+            "beam": {"energy_kev": 200, "tilt": {"x": np.linspace(0, 0.4, 12)}, **axis},
+            "reflections": {"count": 60, "zone": [0, 0, 1]},
+            "detector": {"x": 0.5, "y": 1, "aperture_mrad": 0.5},
+            "edges": [{"element": "Fe", "shell": "L3"}],
+            "layers": [{"side": side, "thickness_nm": 5, "crystal": other, **axis}],
+        }
+    )
     simulation = read_job(job).simulation()
     points = simulation.experiment.points(np.arange(12))  # over which the noise of the samples averages out
     sampled, whole = (
@@ -244,3 +228,42 @@ def test_counts_and_moments_allow_for_a_dead_layer():
     assert np.ptp(found[1].m) / np.ptp(found[1].n) == pytest.approx(
         np.ptp(found[0].m) / np.ptp(found[0].n), rel=0.01
     )
+
+
+DEAD = [
+    {"side": "entrance", "thickness_nm": 1.5, "dead": True},
+    {"side": "exit", "thickness_nm": 2, "dead": True},
+    {"side": "exit", "thickness_nm": 1},
+]
+MAGNESIA = {
+    "side": "exit",
+    "thickness_nm": 4,
+    "direction": [0, 1, 7],
+    "g": [2, 0, 0],
+    "crystal": {
+        "cell": [4.21] * 3 + [90] * 3,
+        "space_group": "Fm-3m",
+        "sites": [{"element": "Mg", "position": [0, 0, 0]}],
+    },
+}
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        changed(SKEWED, layers=DEAD),
+        changed(SKEWED, **X_RAYS, layers=DEAD),
+        changed(IRON, layers=[*DEAD, MAGNESIA], reflections={"count": 9}, beam={"direction": [0, 2, 13]}),
+        changed(IRON, layers=DEAD, crystal={"absorption": "tds"}, model={"thermal": "rechannelled"}),
+    ],
+    ids=["polar", "X-rays", "substrate", "thermal"],
+)
+def test_layers_take_a_thickness_series_at_once_and_give_what_each_foil_does(job):
+    def computed(thickness):
+        simulation = read_job(changed(job, sample={"thickness_nm": thickness})).simulation()
+        values = simulation.evaluate(simulation.experiment.points(np.arange(1)), Plan())
+        return simulation.layout.split(values)["edges/0/site_intensity"], simulation.meter.counts["field"]
+
+    series, fields = computed([3, 5, 9, 14, 20])
+    assert computed(np.linspace(3, 20, 60).tolist())[1] == fields
+    assert series[:, [3]] == pytest.approx(computed(14)[0], rel=1e-4)

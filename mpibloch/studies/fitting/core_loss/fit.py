@@ -13,7 +13,7 @@ from mpibloch.errors import InputError
 from mpibloch.job.model import Job
 from mpibloch.methods.fast.thresholds import first_accuracy
 from mpibloch.plan import Reuse
-from mpibloch.simulation.self_check import settle
+from mpibloch.simulation.self_check import settled_plan
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.studies.fitting import pose as at
 from mpibloch.studies.fitting.core_loss.model import PixelModel, PixelSolution, linear_range
@@ -194,7 +194,7 @@ class CoreLossFit(FitProblem):
         angles = pose.angles(self.image.places(*np.argwhere(np.isfinite(self.image.values)).T))
         scale = job.geometry.scale("mrad")
         reuse = Reuse(scale * tilt[None], scale * angles, 1, len(angles))
-        plan = settle(Simulation(job, job.method, reuse)).plan
+        plan = settled_plan(Simulation(job, job.method, reuse))
         # A map of few beams takes every term, which is too slow for the many thicknesses of a search.
         plan = replace(plan, accuracy=plan.accuracy or first_accuracy(tolerance / 3))
         return Sampler(job, plan, self.mapper, self.workers)

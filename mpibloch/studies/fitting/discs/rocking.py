@@ -13,7 +13,7 @@ from mpibloch.means.discs import find_discs
 from mpibloch.setup.experiment import Detector
 from mpibloch.setup.illumination import Plane
 from mpibloch.setup.shapes import Annulus
-from mpibloch.simulation.self_check import settle
+from mpibloch.simulation.self_check import settled_plan
 from mpibloch.simulation.simulation import Mapper
 from mpibloch.studies.sampler import Sampler
 
@@ -111,7 +111,7 @@ class TableMaker:
         return RockingTable(offsets, thickness, corner, pitch, filled)
 
     def _sampler(self, job: Job) -> Sampler:
-        return Sampler(job, settle(job.simulation()).plan, self.mapper, self.workers)
+        return Sampler(job, settled_plan(job.simulation()), self.mapper, self.workers)
 
     def _parallel(self, tilt: Floats, radius: float, thickness: Floats, tolerance: float) -> Job:
         job, span, origin = self.job, radius * np.linspace(-0.7, 0.7, 8), np.zeros(1)
@@ -123,5 +123,6 @@ class TableMaker:
             ),
             detector=Detector("elastic", Plane(origin, origin, "mrad"), Annulus(1e-3 * APERTURE)),
             method=replace(job.method, name="fast", tolerance=tolerance),
+            model=replace(job.model, thermal="absorbed"),  # the fit has a background of its own
             probe=None,
         )
