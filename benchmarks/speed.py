@@ -14,13 +14,17 @@ from benchmarks.timing import print_header, print_row, zheevd_seconds
 from mpibloch.job.reader import read_job
 from mpibloch.plan import Plan
 from mpibloch.running.schema import Schedule
-from mpibloch.signals.norms import relative_errors
 from mpibloch.simulation.check_points import check_directions, check_indices
 from mpibloch.simulation.self_check import SelfCheck
 
 FOLDER = Path(__file__).parent / "jobs"
 # The limit and the aim of each, in zheevd.
 JOBS = {
+    "plain/iron-map": (90, 25),
+    "plain/fege-map": (120, 30),
+    "plain/eels-image": (250, 60),
+    "plain/edx-image": (150, 40),
+    "plain/dark-field": (90, 30),
     "map": (20, 8),
     "zone": (30, 8),
     "tight": (130, 40),
@@ -60,17 +64,19 @@ def errors(path: Path, result: mpibloch.Result) -> tuple[float, float | None]:
     job = read_job(path)
     simulation, plan = job.simulation(), Schedule.from_json(result["restart/plan"]).settled.plan
     points = check_directions(simulation, SKIPPED + POINTS)[-POINTS:]
-    check, sums = SelfCheck(simulation), Plan(plan.accuracy, plan.is_reduced)
-    of_sums = relative_errors(check.values(points, sums), check.values(points, Plan())).rms
+    check, sums = SelfCheck(simulation), Plan(plan.accuracy, plan.is_reduced, beams=plan.beams)
+    of_sums = simulation.signal.errors(
+        check.values(points, sums), check.values(points, Plan(beams=plan.beams))
+    )
     finer = plan.directions and simulation.signal.directions(plan.directions.level + 2, job.method.tolerance)
     if finer is None:
-        return of_sums, None
+        return of_sums.rms, None
     indices = check_indices(job, SKIPPED + POINTS)[-POINTS:]
     found = np.reshape(
         [result.intensity, result.magnetic], (2, -1, simulation.point_count, simulation.pixels)
     )
     reference = check.values(job.points(indices), replace(plan, directions=finer))
-    return of_sums, relative_errors(found[:, :, indices], reference).rms
+    return of_sums.rms, simulation.signal.errors(found[:, :, indices], reference).rms
 
 
 def row(name: str, output: Path) -> list[str]:
@@ -79,16 +85,17 @@ def row(name: str, output: Path) -> list[str]:
     unit = (before + zheevd_seconds()) / 2
     paired = command("run", job, "-o", output, "--overwrite", ranks=2)[0]
     predicted = 3600 * json.loads(command("check", job, "--json")[2])["cost"]["cpu_hours"]
-    sums, means = errors(job, mpibloch.load(output))
+    result = mpibloch.load(output)
+    sums, means = errors(job, result)
     cells = [f"`{name}`", f"{seconds:.1f}", f"{seconds / unit:.0f}", "{}, {}".format(*JOBS[name])]
-    cells += [f"{predicted:.1f}", f"{memory:.0f}", f"{seconds / paired:.2f}", f"{sums:.2%}"]
-    return [*cells, "–" if means is None else f"{means:.2%}"]
+    cells += [f"{predicted:.1f}", f"{memory:.0f}", f"{seconds / paired:.2f}", f"{result['errors/total']:.1%}"]
+    return [*cells, f"{sums:.2%}", "–" if means is None else f"{means:.2%}"]
 
 
 def main(names: list[str]) -> None:
     titles = "job", "seconds", "zheevd", "limit, aim", "`check` says (s)", "memory (MB)", "two ranks gain"
-    print_header("Whole jobs on one rank", *titles, "error of the sums", "error of the means")
+    print_header("Whole jobs on one rank", *titles, "total error", "of the sums", "of the means")
     with TemporaryDirectory() as folder:
         for name in names or JOBS:
-            print_row(*row(name, Path(folder) / f"{name}.h5"))
+            print_row(*row(name, Path(folder) / f"{Path(name).name}.h5"))
     print(f"\nOne bare zheevd of size 630 takes {1e3 * zheevd_seconds():.0f} ms.")

@@ -50,8 +50,8 @@ def lacbed_correlations(folder: Path, sign: int, thickness: Floats = THICKNESS_N
     places = (hkl @ geometry.reciprocal)[:, :2] / geometry.g_length
     (x, columns), (y, rows) = (np.unique(axis.round(6), return_inverse=True) for axis in places.T)
     tilts = PITCH / geometry.g_length * (np.arange(70) - 34.5)
-    job["beam"] |= {"tilt": {"x": tilts, "y": tilts}}  # type: ignore[operator]
-    job["detector"] |= {"x": x, "y": y}  # type: ignore[operator]
+    job["beam"] |= {"tilt": {"x": tilts, "y": tilts}}
+    job["detector"] |= {"x": x, "y": y}
     patterns = np.moveaxis(mpibloch.run(job).intensity[0][..., rows, columns], -1, 1)
     first, second = (
         (values - values.mean(axis=(-1, -2), keepdims=True)) / values.std(axis=(-1, -2), keepdims=True)

@@ -87,13 +87,14 @@ def background(keys: dict, arrangements: int) -> Floats:
     points = job.points(np.arange(math.prod(job.shape[2:6])))
     tilt, k = points[0, :2], cell.k
     pixel = 2 * np.pi / math.sqrt(cell.area) / k
-    covers = np.array(
-        [job.detector.shape.cover(*(cell.q_xn - d[:, None, None]) / k, pixel) for d in points[:, 2:] - tilt]
-    )
-    covers *= job.detector.shape.area / (covers.sum(axis=(1, 2), keepdims=True) * pixel**2)
+    shape, cone = job.detector.shape, job.beam.cone
+    assert shape
+    q_x, q_y = cell.q_xn / k
+    covers = np.array([shape.cover(q_x - x, q_y - y, pixel) for x, y in (points[:, 2:] - tilt) / k])
+    covers *= shape.area / (covers.sum(axis=(1, 2), keepdims=True) * pixel**2)
     entrance = np.ones((1, *cell.shape), np.complex64)
-    if job.probe:
-        disc = np.sqrt(job.beam.cone.cover(*cell.q_xn / k, pixel))
+    if job.probe and cone:
+        disc = np.sqrt(cone.cover(q_x, q_y, pixel))
         places = (
             np.array([[x, y] for y in job.probe.y for x in job.probe.x])
             - job.stack.slabs[0].medium.origin[:2]
@@ -122,7 +123,7 @@ def background(keys: dict, arrangements: int) -> Floats:
 
 
 def _job(
-    cell: list, group: str, sites: list, nm: float, beam: dict, edge: dict, detector: dict, **more
+    cell: list, group: str, sites: list, nm: float, beam: dict, edge: dict, detector: dict, **more: dict
 ) -> dict:
     listed = [{"element": element, "position": place, "b_iso": b} for element, place, b in sites]
     return {
@@ -142,8 +143,10 @@ TITANATE = (
 )
 ARSENIDE = [5.653] * 3 + [90] * 3, "F-43m", [("Ga", [0, 0, 0], 0.63), ("As", [0.25] * 3, 0.68)]
 MAGNESIA = [4.21] * 3 + [90] * 3, "Fm-3m", [("Mg", [0, 0, 0], 0.31), ("O", [0.5] * 3, 0.34)]
+COPPER = [3.615] * 3 + [90] * 3, "Fm-3m", [("Cu", [0, 0, 0], 0.55)]
+SILICON = [5.431] * 3 + [90] * 3, "Fd-3m:1", [("Si", [0, 0, 0], 0.46)]
 WHITE_LINE = {"element": "Fe", "shell": "L3"}
-MOMENTS = {"magnetism": {"moments": {"Fe": "bcc Fe"}}}
+MOMENTS = {"moments": {"Fe": "bcc Fe"}}
 ON_AXIS = {"energy_kev": 200, "direction": [0, 0, 1], "g": [2, 0, 0]}
 TWO_BEAM = {"energy_kev": 300, "direction": [0, 1, 6], "g": [2, 0, 0], "condition": "two-beam"}
 
@@ -154,10 +157,15 @@ def _edge(element: str, shell: str) -> dict:
 
 CASES = {
     "Fe L3, two beams, 20 nm": _job(
-        *IRON, 20, TWO_BEAM, WHITE_LINE, {"x": [-20, -7, 7], "y": [7, 20, 34], "aperture_mrad": 4}, **MOMENTS
+        *IRON,
+        20,
+        TWO_BEAM,
+        WHITE_LINE,
+        {"x": [-20, -7, 7], "y": [7, 20, 34], "aperture_mrad": 4},
+        magnetism=MOMENTS,
     ),
     "Fe L3, [001], 30 nm": _job(
-        *IRON, 30, ON_AXIS, WHITE_LINE, {"x": [0, 9, 26], "y": [0, 26], "aperture_mrad": 6}, **MOMENTS
+        *IRON, 30, ON_AXIS, WHITE_LINE, {"x": [0, 9, 26], "y": [0, 26], "aperture_mrad": 6}, magnetism=MOMENTS
     ),
     "O K of MgO, three beams, 100 kV, 40 nm": _job(
         *MAGNESIA,
@@ -181,6 +189,21 @@ CASES = {
         _edge("As", "L3"),
         {"aperture_mrad": 25},
         probe={"x": [0, 1.413, 3.5]},
+    ),
+    # The constants of mpibloch/signals/background.py were fitted to the cases above, and not to these.
+    "Cu L3, two beams, 120 kV, 30 nm": _job(
+        *COPPER,
+        30,
+        TWO_BEAM | {"energy_kev": 120, "direction": [0, 1, 5]},
+        _edge("Cu", "L3"),
+        {"x": [-30, 0, 12], "y": [0, 25], "aperture_mrad": 7},
+    ),
+    "Si K, [011], 300 kV, 60 nm": _job(
+        *SILICON,
+        60,
+        {"energy_kev": 300, "direction": [0, 1, 1], "g": [4, 0, 0]},
+        _edge("Si", "K"),
+        {"x": [0, 10, 30], "y": [0, 20], "aperture_mrad": 6},
     ),
 }
 

@@ -90,7 +90,8 @@ CHANGES: dict[str, tuple[str, str, tuple[str, ...]]] = {
     ),
     "background of a loss": (
         "signals.background",
-        "ACCURACY = 2e-5; DEPTHS = 96; FAINTEST = 1e-8; FAINTEST_SOURCE = 1e-4; BANDS = Plan(2e-5, beams=BeamSet(630))",
+        "ACCURACY = 2e-5; DEPTHS = 96; FAINTEST = 1e-8; FAINTEST_SOURCE = 1e-4; "
+        "BANDS = Plan(2e-5, beams=BeamSet(630))",
         ("loss",),
     ),
     "localisation of a loss": (

@@ -6,6 +6,7 @@ m_L/m_S = (2/3) (ΔL3 + ΔL2) / (ΔL3 − 2 ΔL2), or (ΔM5 + ΔM4) / (ΔM5 − 
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,9 @@ def emcd(
     maps = _differences(grid, chosen, intensity, magnetic, rules)
     if chosen.first:
         notes.append(_at_first_aperture(result, chosen, maps["apertures"], maps["apertures_magnetic"]))
-    datasets = {name: detector_last(values, names, undo=True) for name, values in maps.items()}
+    datasets: dict[str, Any] = {
+        name: detector_last(values, names, undo=True) for name, values in maps.items()
+    }
     copied = "axes/edge_names", "axes/mrad_per_g", *(f"axes/{name}" for name in names)
     datasets |= {name: result[name] for name in copied} | {"job": result.job_text, "mirror_x": grid.lines}
     content = Content(datasets, {f"axes/{name}": result.units(name) for name in names}, {}, names)

@@ -9,7 +9,7 @@ from mpibloch.crystal.structure import Site, Structure
 from mpibloch.crystal.tables import table_rows
 
 TYPICAL_B = 0.5  # Å², as ReciPro's manual advises for compounds; an element's own value does not carry over
-GUESS_FACTOR = 1.6  # half of the tabulated values from Z = 20 on lie within this factor of it
+GUESS_FACTOR = 1.6  # the budget gives the change for a B so many times the typical one
 FIRST_SHELL = 1.12  # times the shortest distance. The second shell of bcc lies at 1.155, and zinc's at 1.093.
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from mpibloch.arrays import Complexes, Floats, Integers, Numbers
 from mpibloch.bloch.symmetry import by_tilt, distinct, rows_at
 from mpibloch.means.density import in_families, interfering, solve_count, solves_together
-from mpibloch.means.losses import IonisedSlab, Mean, meetings
+from mpibloch.means.losses import HELD_BYTES, IonisedSlab, Mean, meetings
 from mpibloch.metering import Steps
 from mpibloch.methods.base import FamilyAmplitudes, FamilySums, Lines
 from mpibloch.plan import Share
@@ -107,7 +107,21 @@ class FamilyMeans:
             "family column": count * ionised.planes * all_depths * len(directions) / len(families),
         }
         steps = {kind: len(tilts) * value for kind, value in steps.items()}
+        blocks = self._blocks(families, depths)
+        if blocks > 1:
+            return steps | {
+                "share": blocks,
+                "preparation": steps["preparation"] + blocks * len(aperture.nodes),
+            }
         return steps | {"share": sinks if sinks > 1 else len(families)}
+
+    def _blocks(self, families: list[Family], depths: Depths) -> int:
+        """Into how many parts the cone must go for each to fit in memory, when sampled at these depths."""
+        ionised = self._ionised
+        members = sum(len(family.directions) for family in families if not family.g_z)
+        rows = self._solver.reflections(ionised.slab, beams=ionised.plan.beams).shape[1]
+        atoms = sum(len(one.atoms.positions) * len(one.thickness) for one in ionised.lines)
+        return math.ceil(8 * members * rows * atoms * depths.slots * depths.count / HELD_BYTES)
 
     def _illumination(self, tilt: Floats, lattices: Lattices) -> Illumination:
         plan, slab = self._ionised.plan, self._ionised.slab
@@ -171,7 +185,7 @@ class FamilyMeans:
         innermost = [nodes[np.abs(aperture.nodes[nodes]).sum(axis=1).argmin()] for nodes in members]
         sources = np.arange(len(families))
         sinks = solves_together(ionised.outgoing, aperture.nodes[innermost])
-        if len(sinks) >= share.count:
+        if len(sinks) >= share.count and self._blocks(families, self._sampling(lattices)[1]) <= 1:
             sinks = share.of(sinks)
         else:
             sources = share.of(sources)

@@ -78,7 +78,7 @@ class Response:
         )
 
     def _new_weights(self, crossing: Crossing, cosine: float, slices: int) -> tuple[Integers, Floats]:
-        """The slices between which F is taken as linear, and each one's weights as [end, foil, knot, depth]."""
+        """The slices between which F is taken as linear, and their weights as [end, foil, knot, depth]."""
         count = math.ceil(math.log(slices) / math.log(KNOT_RATIO)) + 2
         knots = np.unique(np.geomspace(1, slices, count).round().astype(int)) - 1
         places = crossing.left / cosine / self.cell.spacing - 0.5
@@ -100,7 +100,7 @@ class Response:
         return math.sqrt(ARRANGEMENTS / self._arrangements(1))
 
     def _arrangements(self, level: int) -> int:
-        """A thick foil or a wide cell starts with fewer. The self-check adds levels if their noise matters."""
+        """A thick foil or wide cell starts with fewer. The self-check adds levels if their noise matters."""
         points = self._thickest / self.cell.spacing * math.prod(self.cell.shape)
         return math.ceil(ARRANGEMENTS * min(1, FULL_POINTS / points)) << level - 1
 

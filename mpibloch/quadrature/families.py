@@ -102,6 +102,17 @@ class Illumination:
     frequencies: Floats  # G as [term, 3], 000 first
     families: list[Family]
 
+    def one_of_each_orbit(self, zolz: Zolz, rotations: Floats) -> "Illumination":
+        """With one family of those that the rotations relate, for an image that gets the mean over them."""
+        level = [family for family in self.families if not family.g_z]
+        if len(rotations) == 1 or not all(zolz.real):
+            return self
+        sizes = _orbit_sizes(np.array([family.directions[0] for family in level]), zolz, rotations).tolist()
+        kept = [
+            replace(one, weights=size * one.weights) for one, size in zip(level, sizes, strict=True) if size
+        ]
+        return replace(self, families=kept + [family for family in self.families if family.g_z])
+
     @classmethod
     def incoherent(cls, cone: Stencil, order: Integers) -> "Illumination":
         """Each node is a family of one, and the terms are the stencil's positions."""
@@ -232,12 +243,16 @@ def one_of_each_orbit(
     aperture: Stencil, families: Integers, zolz: Zolz, rotations: Floats
 ) -> tuple[Stencil, Integers]:
     """Keeps one family of those that the rotations relate, for a point that gets the mean over them."""
-    indices, family_of = distinct(families)
+    family_of = distinct(families)[1]
     nodes = aperture.nodes[np.unique(family_of, return_index=True)[1]]
+    factors = _orbit_sizes(nodes, zolz, rotations)[family_of]
+    reduced = replace(aperture, weights=aperture.weights * factors[aperture.columns]).without_faint(1e-12)
+    return reduced, families[factors > 0]
+
+
+def _orbit_sizes(nodes: Floats, zolz: Zolz, rotations: Floats) -> Integers:
+    """For families that hold these nodes: how many each stands for, which is none if an earlier one does."""
     orders = (nodes @ rotations[:, :2, :2]) @ np.linalg.inv(zolz.reflections[:, :2])  # [rotation, family, 2]
     gaps = orders[:, :, None] - orders[0]
     is_image = (np.abs(gaps - np.rint(gaps) * zolz.real).max(axis=3) < 1e-6).any(axis=0)
-    first = is_image.argmax(axis=1)
-    factors = np.bincount(first, minlength=len(indices))[family_of]
-    reduced = replace(aperture, weights=aperture.weights * factors[aperture.columns]).without_faint(1e-12)
-    return reduced, families[factors > 0]
+    return np.bincount(is_image.argmax(axis=1), minlength=len(nodes))

@@ -42,7 +42,7 @@ def stored_sums(items: Sequence[h5py.Dataset], columns: int, poll: Poll) -> np.n
 
 
 def bounded(values: Floats, file: Arrays) -> Floats:
-    """Too few beams or samples can take a current below zero or above the beam's, where the truth never is."""
+    """Too few beams or samples can take a current below zero or above the beam's; the truth is within."""
     return np.clip(values, 0, np.asarray(file[HIGHEST])) if HIGHEST in file else values.copy()
 
 

@@ -117,7 +117,7 @@ class Background(Term):
         return band_samples(self._experiment.detector.shape, self._signal.k, BAND_CELL, BAND_SAMPLES)
 
     def _bands(self, exits: Floats) -> Floats:
-        """K as [point, foil]: what is absorbed of a wave that is sent back, over the share of a plane wave."""
+        """K as [point, foil]: what is absorbed of a wave sent back, over the share of a plane wave."""
         offsets, weights = self._band_samples
         directions = (exits[:, None] + offsets).reshape(-1, 2)
         if len(offsets) > 1:
@@ -261,7 +261,7 @@ class Background(Term):
         def products(left: Numbers) -> Complexes:
             """With ψ*, as [as it is or as it leaves, pair, foil, depth]."""
             found = (left.reshape(psi_wdng.shape) @ conjugates)[..., pairs[0], pairs[1]]
-            return np.moveaxis(found, 2, 1).reshape(2, -1, *z_td.shape)
+            return np.moveaxis(found, 2, 1).reshape(2, -1, *z_td.shape).astype(complex)
 
         entering = beams.amplitudes(np.zeros(1))[:, 0]
         entering = ((entering * beams.flux) @ entering.conj().T)[pairs[0], pairs[1], None]

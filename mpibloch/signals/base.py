@@ -25,7 +25,7 @@ class Term(ABC):
 
     nbytes = 0  # of its largest arrays
     is_thermal = False
-    # The rms errors of a thermal term over its own size: of its model, and from its phonons at the first level.
+    # A thermal term's rms errors over its own size: of its model, and from its phonons at the first level.
     model_error = noise = 0.0
     is_divided = False  # among the shares; else the first has it all
 
@@ -70,6 +70,10 @@ class Signal(ABC):
     def errors(self, values: Floats, reference: Floats) -> Errors:
         """The errors in this signal's norm, of [intensity or magnetic, (edge, thickness), point, pixel]."""
         return relative_errors(values, reference)
+
+    def core_deficits(self) -> Floats:
+        """For each edge, the share that beams from several Laue zones miss (mpibloch/waves/atom_cores.py)."""
+        return np.zeros(max(len(self.experiment.edges), 1))
 
     def can_reduce(self) -> bool:
         """Whether `Plan.is_reduced` would save time."""

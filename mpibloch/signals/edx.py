@@ -29,6 +29,7 @@ from mpibloch.quadrature.levels import LatticeLevels, Lattices
 from mpibloch.setup.sites import EdgeSites
 from mpibloch.signals.base import Signal
 from mpibloch.signals.datasets import Part
+from mpibloch.waves.atom_cores import core_deficit
 from mpibloch.waves.interface import WaveSolver
 
 # The self-check measures what these leave out.
@@ -86,6 +87,8 @@ class XRays(Signal):
             for row in own:
                 spacing = plan.directions.cone_spacing
                 lit = in_families(self.solver, plan, slab, points[row, :2], self._reach, spacing)
+                zolz = self.solver.zolz(slab, self._reach)
+                lit = lit.one_of_each_orbit(zolz, self.symmetry.stabiliser(points[row]))
                 y_fts = density.traces(observable, shape, lit, share)
                 yield from by_sites(row[None], lit.frequencies, y_fts[None])
         else:
@@ -98,11 +101,23 @@ class XRays(Signal):
         groups = sum(map(len, self.groups.values()))
         pairs = len(nodes) if self.experiment.probe else fields
         shares = len(nodes) // 16 if plan.directions else 1
+        if self.experiment.probe and len(points) == 1:
+            pairs = math.ceil(
+                pairs / len(self.symmetry.stabiliser(points[0])) ** 0.6
+            )  # some are their own images
         return {"field": fields, "pair": pairs, "yield": pairs * groups, "share": shares}
 
     def directions(self, level: int, tolerance: float | None) -> Lattices | None:
         zolz = self.solver.zolz(self.stack.main, self._reach) if self.experiment.probe else None
         return LatticeLevels(self.experiment.beam.cone, None, self.k, zolz=zolz).at(level, tolerance)
+
+    def core_deficits(self) -> Floats:
+        deficits, energy = super().core_deficits(), self.experiment.beam.energy
+        for sites, groups in self.groups.items():
+            if sites.slab in self.stack.crystals:
+                deficit = core_deficit(groups[0].mu, sites.groups[0], energy)
+                deficits[sites.edge] += deficit * sites.shares.max()
+        return deficits
 
     def can_reduce(self) -> bool:
         if not self.experiment.probe:  # the lattice of a plain cone does not fit the reflections

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -19,30 +20,44 @@ CHANNELLED = 10.0  # Å⁻¹ beyond a probe's own directions, which the beams mu
 HIGHER_ZONES = 1.5  # times the tolerance that they may add; with them, an image takes ten times as long
 HOPELESS = 0.03  # the error, or thrice the tolerance if that is more, at which a job is refused
 
-Compare = Callable[[Plan, Plan], Errors]
+LEAST_HIGHER = 0.2  # of the cores' deficit, by which the zero layer was off from 3D multislice in SrTiO₃
+
+
+class Compare(Protocol):
+    def __call__(self, fewer: Plan, more: Plan, filled: float = 0.0) -> Errors:
+        """The values of `more` are first raised by the share `filled` of the signal's `core_deficits`."""
 
 
 def chosen_beams(simulation: Simulation, plan: Plan, compare: Compare) -> tuple[BeamSet, Errors]:
     """The fewest that keep the tolerance, and their error.
 
-    A cone on a zone axis needs many beams of the zero layer. The higher zones are left out if they add little.
+    On a zone axis a cone needs many beams of the zero layer, and X-rays are spared their deficit in the
+    atoms' cores. So there the higher zones are left out, if they add little.
     """
-    solver = simulation.signal.solver
-    zone = solver.zone_axis() if plan.is_reduced else None
-    if zone:
+    solver, deficit = simulation.signal.solver, float(simulation.signal.core_deficits().max())
+    tolerance = simulation.choice.tolerance
+    is_wanted = plan.is_reduced or (deficit > tolerance and not simulation.experiment.sample.spreads.grains)
+    if is_wanted and (zone := solver.zone_axis()):
         every = BeamSet(BeamsRule.LEAST_REFERENCE)
-        hkl = solver.reflections(simulation.experiment.stack.main, beams=every).T @ np.linalg.inv(
-            simulation.experiment.geometry.reciprocal
-        )
+        g = solver.reflections(simulation.experiment.stack.main, beams=every).T
+        hkl = g @ np.linalg.inv(simulation.experiment.geometry.reciprocal)
         flat = BeamSet(int((np.abs(hkl @ zone) < 0.5).sum()), zone)
-        higher = compare(*(replace(plan, beams=one, is_reduced=False) for one in (flat, every)))
-        if higher.over(limits_of(simulation.choice.tolerance)) <= HIGHER_ZONES:
-            beams, errors = _refined(simulation, plan, zone, compare)
-            return beams, errors.beside(higher)
-    return _refined(simulation, plan, None, compare)
+        fewer, more = (replace(plan, beams=one, is_reduced=False) for one in (flat, every))
+        higher = min(compare(fewer, more, filled) for filled in (0, 1 / 3, 2 / 3, 1))  # less on an axis
+        if higher.over(limits_of(1.0)) <= max(HIGHER_ZONES * tolerance, deficit):
+            beams, errors = _refined(simulation, plan, zone, compare, tolerance)
+            return beams, errors.beside(higher._replace(rms=max(higher.rms, LEAST_HIGHER * deficit)))
+    return _refined(simulation, plan, None, compare, max(tolerance, deficit / 3))
 
 
-def named_error(count: int, plan: Plan, compare: Compare) -> Errors:
+def cores_error(simulation: Simulation, plan: Plan) -> Errors | None:
+    """The greatest of the edges' deficits, unless the beams lie in one plane."""
+    deficit, signal = float(simulation.signal.core_deficits().max()), simulation.signal
+    g = signal.solver.reflections(signal.stack.main, beams=plan.beams)
+    return Errors(deficit, deficit) if deficit and np.linalg.matrix_rank(g, 1e-6) == 3 else None
+
+
+def named_error(count: int, plan: Plan, compare: Callable[[Plan, Plan], Errors]) -> Errors:
     """Of the job's own beams, against more from every Laue zone. The very many are held against fewer."""
     most = BeamsRule.COUNTS[-1]
     if count > most / 1.5:
@@ -52,10 +67,9 @@ def named_error(count: int, plan: Plan, compare: Compare) -> Errors:
 
 
 def _refined(
-    simulation: Simulation, plan: Plan, zone: tuple[int, ...] | None, compare: Compare
+    simulation: Simulation, plan: Plan, zone: tuple[int, ...] | None, compare: Compare, tolerance: float
 ) -> tuple[BeamSet, Errors]:
-    tolerance, rule = simulation.choice.tolerance, BeamsRule()
-    limits = limits_of(tolerance)
+    rule, limits = BeamsRule(), limits_of(tolerance)
     fewest = _fewest(simulation)
     is_on_axis = fewest and simulation.signal.solver.zone_axis()
     best = BeamSet(min(rule.enough(fewest), rule.COUNTS[-2]), zone), Errors()
@@ -92,6 +106,6 @@ def _fewest(simulation: Simulation) -> float:
 
 def _too_many(cause: str) -> InputError:
     return InputError(
-        f"reflections: Bloch waves cannot give this signal with up to {BeamsRule.COUNTS[-1]:,} beams: {cause}. "
+        f"reflections: Bloch waves cannot give this with up to {BeamsRule.COUNTS[-1]:,} beams: {cause}. "
         "Take a smaller cell; or give reflections.count, and the run reports the error of so many"
     )

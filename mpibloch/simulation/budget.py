@@ -14,6 +14,7 @@ from mpibloch.simulation.self_check import Settled
 
 NAMES = {
     "beams": "beams",
+    "cores": "atoms' cores",
     "sums": "sums",
     "directions": "means over directions",
     "ensemble": "means over tilts and thicknesses",
@@ -56,8 +57,8 @@ def notes_on(settled: Settled, experiment: Experiment) -> list[str]:
     plan, notes = settled.plan, []
     sites = [site for slab in experiment.stack.slabs for site in slab.medium.crystal.structure.sites]
     for source, origin in ("tabulated", "tabulated for room temperature"), ("guessed", "a typical value"):
-        own = [s for s in sites if s.displacement_source == source and s.displacement is not None]
-        if values := listing(f"{site.label} {np.trace(site.displacement) / 3:g} Å²" for site in own):
+        own = [(site.label, site.displacement) for site in sites if site.displacement_source == source]
+        if values := listing(f"{label} {np.trace(b) / 3:g} Å²" for label, b in own if b is not None):
             notes.append(f"B is not given, so it is {origin}: {values}.")
     if plan.beams:
         zone = f" of the zero-order Laue zone of {list(plan.beams.zone)}" if plan.beams.zone else ""

@@ -18,7 +18,7 @@ from mpibloch.phonons.need import CHANNELLED, thermal_share
 from mpibloch.plan import Plan, Share
 from mpibloch.setup.spreads import grain_count
 from mpibloch.signals.norms import Errors, limits_of
-from mpibloch.simulation.beam_count import chosen_beams, named_error
+from mpibloch.simulation.beam_count import chosen_beams, cores_error, named_error
 from mpibloch.simulation.check_points import check_directions
 from mpibloch.simulation.ensembles import BESIDE_RANDOM
 from mpibloch.simulation.refinement import REDUCED_FINER, CountRule, Rule, refine, with_count
@@ -127,14 +127,16 @@ class SelfCheck:
     def _beams(self, plan: Plan) -> tuple[Plan, Budget]:
         points, start, _ = self.trial.first_sums(replace(plan, accuracy=plan.accuracy or FINEST_CHOOSING))
 
-        def compare(fewer: Plan, more: Plan) -> Errors:
-            if start.is_reduced:  # a reference with beams of its own also shows what sharing them changes
-                accuracy = plan.accuracy / REDUCED_FINER
-                fewer, more = (
-                    replace(fewer, accuracy=accuracy),
-                    replace(more, accuracy=accuracy, is_reduced=False),
-                )
-            return self.trial.errors(plan, self._at(points, fewer), self._at(points, more))
+        def compare(fewer: Plan, more: Plan, filled: float = 0.0) -> Errors:
+            if fewer.is_reduced:  # a reference with beams of its own also shows what sharing them changes
+                more = replace(more, is_reduced=False)
+            if start.is_reduced:
+                fewer, more = (replace(one, accuracy=plan.accuracy / REDUCED_FINER) for one in (fewer, more))
+            better = self._at(points, more)
+            if filled:
+                deficits = filled * self._signal.core_deficits()
+                better = better / (1 - deficits.repeat(self._rows // 2 // len(deficits)))[:, None, None]
+            return self.trial.errors(plan, self._at(points, fewer), better)
 
         start = replace(start, is_reduced=start.is_reduced and bool(plan.accuracy))
         beams, errors = chosen_beams(self._simulation, start, compare)
@@ -178,6 +180,7 @@ class SelfCheck:
 
         if not experiment.reflections.is_chosen:
             budget["beams"] = named_error(self._simulation.beam_count, rough, compare)
+        budget["cores"] = cores_error(self._simulation, plan)
         if other := experiment.with_other_guess():
             if plan.beams:  # the change needs few
                 rough = with_count(

@@ -101,7 +101,7 @@ class EdgeTrial(Trial):
         return points, start, SumsRule(start.accuracy if may_share else plan.accuracy, may_share)
 
     def _in_two_families(self, points: Floats) -> Floats:
-        """The points, each moved within its Brillouin zone, so that two solves serve them all on each side."""
+        """The points, each moved within its Brillouin zone, so that two solves serve each side."""
         zolz = self.signal.solver.zolz(self.experiment.stack.crystals[0]).reflections
         moved = []
         for side in points[:, :2], points[:, 2:]:

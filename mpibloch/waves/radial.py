@@ -38,6 +38,12 @@ def overlaps(first: Floats, second: Floats, third: Floats) -> Floats:
     return np.tensordot(second, products, (1, 2))
 
 
+def weighted_mean(values: Floats, weights: Floats) -> float:
+    """Over real space, of two results of `transform`."""
+    inside = (_R > 1e-4) & (_R < 1e2)  # Å; beyond, rounding rules
+    return float(np.average(values[inside], weights=(weights * _R**2)[inside]))
+
+
 def within(density: Floats) -> Floats:
     """The integral up to each of Q[KEPT]."""
     rings = 2 * np.pi * STEP * density * Q[KEPT] ** 2

@@ -99,7 +99,8 @@ def test_a_site_at_rest_absorbs_nothing():
     direct = {"list": [[0, 0, 0]]}
     both, one = (
         mpibloch.run(
-            PLAIN | {"crystal": c, "detector": detector, "edges": None, "magnetism": None, "reflections": direct}
+            PLAIN
+            | {"crystal": c, "detector": detector, "edges": None, "magnetism": None, "reflections": direct}
         ).intensity
         for c in (alloy, alone)
     )
@@ -181,6 +182,9 @@ def test_a_row_in_a_supercell_tells_the_iron_from_the_oxide():
         "detector.y": 14,
         "edges.0.shell": "L3",
         "sample.thickness_nm": 2,
+        "beam.convergence_mrad": 6,
+        "detector.aperture_mrad": 0,
+        "edges.0.model": "tensor",
     }
     in_iron, in_oxide = mpibloch.run(
         FAULTS / "row-in-a-supercell" / "job.toml", overrides=overrides

@@ -104,10 +104,15 @@ def test_a_supercell_that_needs_too_many_beams_is_refused_at_once():
         mpibloch.run(FAULTS / "supercell-too-few-beams" / "job.toml")
 
 
-@pytest.mark.parametrize("folder", ["adf-too-few-beams", "probe-current-above-one"])
-def test_a_current_lies_between_none_and_all(folder, tmp_path):
+def test_a_probe_of_few_beams_keeps_its_current():
+    assert mpibloch.run(FAULTS / "probe-current-above-one" / "job.toml").intensity == pytest.approx(
+        1, abs=1e-3
+    )
+
+
+def test_a_dark_field_of_few_beams_is_doubted_and_not_negative(tmp_path):
     with pytest.warns(UserWarning, match="these beams are too few"):
-        mpibloch.run(FAULTS / folder / "job.toml", tmp_path / "a.h5")
+        mpibloch.run(FAULTS / "adf-too-few-beams" / "job.toml", tmp_path / "a.h5")
     current = mpibloch.load(tmp_path / "a.h5").intensity
     assert current.min() >= 0 and 0.01 < current.max() <= 1
 

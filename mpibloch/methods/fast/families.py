@@ -39,12 +39,16 @@ class SampledFamily:
         if depths in self._kept:
             return self._kept[depths]
         foils, atoms = len(self._lines.thickness), len(self._lines.atoms.positions)
-        shape = depths.slots, atoms, 2 * foils * depths.count, self.members, self.rows.stride
-        values = np.zeros(shape, np.float32)
-        for member, (wave, places) in enumerate(zip(self._waves, self._places, strict=True)):
+        columns = 2 * foils * depths.count
+        values = np.empty((self.members, depths.slots, atoms, columns, self.rows.stride), np.float32)
+        for mine, wave, places in zip(values, self._waves, self._places, strict=True):
             own = wave.sampled(self._lines.thickness, depths.slots, depths.count, self._outgoing)
-            values[..., member, places] = own[:, :, : values.shape[2], : wave.count]
-        values = values.reshape(depths.slots, atoms, foils, depths.count, 2, self.members, -1).swapaxes(1, 2)
+            sources = np.full(self.rows.stride, -1)
+            sources[places] = np.arange(wave.count)
+            own[:, :, :columns].take(sources, -1, mine, "clip")
+            mine *= (sources >= 0).astype(np.float32)
+        values = values.reshape(self.members, depths.slots, atoms, foils, depths.count, 2, -1)
+        values = values.transpose(1, 3, 2, 4, 5, 0, 6)
         if keep:
             self._kept[depths] = values
         return values
