@@ -1,7 +1,8 @@
 """Plain jobs against far finer plans. `python -m benchmarks defaults [NUMBER ...]`.
 
-No constant of the self-check was tuned on these. The finer plan has the same B and the same thermal model, so
-the reported error is taken without those two lines. Nor does any count of beams cure the atoms' cores.
+The law of the beams' error was taken from the cases marked *, and nothing from the others. The finer plan has
+the same B and the same thermal model, so the reported error is taken without those two lines. Nor does any
+count of beams cure the atoms' cores.
 """
 
 import math
@@ -22,8 +23,8 @@ from mpibloch.simulation.simulation import Simulation
 
 Case = dict[str, Any]
 POINTS, SKIPPED = 8, 45  # the first points are those of the self-check
-MORE_BEAMS, FEWEST_BEAMS, MOST_BEAMS = 3, 1800, 3000
-FINER_SUMS, FINEST_SUMS = 30, 2e-6
+MORE_BEAMS, FEWEST_BEAMS, MOST_BEAMS = 4, 3000, 5000  # of a plane wave; a cone's reference has fewer
+FINER_SUMS, FINEST_SUMS = 20, 2e-6
 COMPARED = "beams", "sums", "directions", "ensemble", "phonons"
 
 
@@ -61,39 +62,44 @@ MAGNESIA = _crystal([4.212] * 3, "Fm-3m", Mg=ORIGIN, O=MIDDLE)
 RUTILE = _crystal([4.594, 4.594, 2.959], "P42/mnm", Ti=ORIGIN, O=[0.305, 0.305, 0])
 ZINCITE = _crystal([3.25, 3.25, 5.207, 90, 90, 120], "P63mc", Zn=[1 / 3, 2 / 3, 0], O=[1 / 3, 2 / 3, 0.382])
 MOLYBDENITE = _crystal([3.16, 3.16, 12.29, 90, 90, 120], "P63/mmc", Mo=THIRDS, S=[1 / 3, 2 / 3, 0.621])
+IRON_PALLADIUM = _crystal([2.725, 2.725, 3.72], "P4/mmm", Fe=ORIGIN, Pd=MIDDLE)
+IRON_IRIDIUM = _crystal([2.99] * 3, "Pm-3m", Fe=ORIGIN, Ir=MIDDLE)
+CHROMIA = _crystal([4.96, 4.96, 13.6, 90, 90, 120], "R-3c", Cr=[0, 0, 0.3475], O=[0.306, 0, 0.25])
+GALLIUM_ARSENIDE = _crystal([5.653] * 3, "F-43m", Ga=ORIGIN, As=[0.25] * 3)
+BORON_NITRIDE = _crystal([2.504, 2.504, 6.661, 90, 90, 120], "P63/mmc", B=THIRDS, N=[2 / 3, 1 / 3, 0.25])
 TWO_BEAM = {"condition": "two-beam"}
 MAP = {"x": _span(-1, 2, 10), "y": _span(-1.4, 1.5, 10)}
 ROCKING = {"tilt": {"x": _span(-1.5, 1.5, 11), "y": _span(0, 1.2, 5)}}
 EDX = {"kind": "edx"}
 CASES = {
-    "Ni L2,3, two beams, 200 kV": _job(
+    "Ni L2,3, two beams, 200 kV *": _job(
         NICKEL,
         *(25, 200, [0, 1, 5], [2, 0, 0], "Ni L23"),
         beam=TWO_BEAM,
         detector=MAP,
         magnetism={"moments": {"Ni": "fcc Ni"}},
     ),
-    "Co L3, three beams, 80 kV": _job(
+    "Co L3, three beams, 80 kV *": _job(
         COBALT,
         *(15, 80, [1, 2, 9], [2, -1, 0], "Co L3"),
         detector=MAP,
         magnetism={"moments": {"Co": "hcp Co"}},
     ),
-    "Pt L3 of CoPt, 300 kV": _job(
+    "Pt L3 of CoPt, 300 kV *": _job(
         COBALT_PLATINUM,
         *(20, 300, [0, 1, 4], [2, 0, 0], "Pt L3"),
         beam=TWO_BEAM,
         detector=MAP,
         magnetism=_moments("Pt", 0.3, 0.07, 1.8),
     ),
-    "Gd M5, 300 kV": _job(
+    "Gd M5, 300 kV *": _job(
         GADOLINIUM,
         *(12, 300, [1, 2, 7], [2, -1, 0], "Gd M5"),
         beam=TWO_BEAM,
         detector=MAP,
         magnetism=_moments("Gd", 7, 0, 7),
     ),
-    "O K of NiO, [011], 120 kV": _job(NICKEL_OXIDE, 30, 120, [0, 1, 1], [2, 0, 0], "O K", detector=MAP),
+    "O K of NiO, [011], 120 kV *": _job(NICKEL_OXIDE, 30, 120, [0, 1, 1], [2, 0, 0], "O K", detector=MAP),
     "S L3 of MoS₂, [001], 80 kV": _job(MOLYBDENITE, 8, 80, [0, 0, 1], [1, 1, 0], "S L3", detector=MAP),
     "O K of ZnO (polar), cone and aperture, 200 kV": _job(
         ZINCITE,
@@ -111,7 +117,7 @@ CASES = {
     "X-rays of MgO, rocking on [001], 200 kV": _job(
         MAGNESIA, 50, 200, [0, 0, 1], [2, 0, 0], "Mg K", "O K", beam=ROCKING, detector=EDX
     ),
-    "X-rays of NiO, rocking on a row, 300 kV": _job(
+    "X-rays of NiO, rocking on a row, 300 kV *": _job(
         NICKEL_OXIDE, 40, 300, [1, 4, -5], [1, 1, 1], "Ni K", "O K", beam=ROCKING, detector=EDX
     ),
     "X-rays of Cu, probe, 300 kV": _job(
@@ -127,26 +133,60 @@ CASES = {
         beam=TWO_BEAM | {"convergence_mrad": 6},
         detector={"kind": "elastic", "x": _span(-0.3, 1.3, 33), "y": _span(-0.3, 0.3, 7)},
     ),
-    "Dark field of MgO, 200 kV": _job(
+    "Dark field of MgO, 200 kV *": _job(
         MAGNESIA,
         *(15, 200, [0, 0, 1], [2, 0, 0]),
         beam={"convergence_mrad": 20},
         probe={"x": _span(0, 2.106, 7), "y": _span(0, 2.106, 7)},
         detector={"kind": "elastic", "aperture_mrad": [60, 180]},
     ),
+    "Fe L3 of FePd, two beams, 120 kV": _job(
+        IRON_PALLADIUM,
+        *(18, 120, [0, 1, 6], [2, 0, 0], "Fe L3"),
+        beam=TWO_BEAM,
+        detector=MAP,
+        magnetism=_moments("Fe", 2.9, 0.07, 3.4),
+    ),
+    "Ir L3 of FeIr, 200 kV": _job(
+        IRON_IRIDIUM,
+        *(12, 200, [1, -1, 7], [1, 1, 0], "Ir L3"),
+        detector=MAP,
+        magnetism=_moments("Ir", 0.3, 0.05, 2.7),
+    ),
+    "Cr L3 of Cr₂O₃, two apertures, 300 kV": _job(
+        CHROMIA,
+        *(30, 300, [1, -1, 2], [1, 1, 0], "Cr L3"),
+        beam=TWO_BEAM,
+        detector={"x": 0.5, "y": [-0.5, 0.5], "aperture_mrad": 2},
+        magnetism=_moments("Cr", 2.8, -0.04, 7),
+    ),
+    "N K of boron nitride (layered), 80 kV": _job(
+        BORON_NITRIDE, 20, 80, [1, 2, 8], [2, -1, 0], "N K", detector=MAP
+    ),
+    "X-rays of GaAs (polar), rocking on a row, 200 kV": _job(
+        GALLIUM_ARSENIDE, 60, 200, [2, 3, -5], [1, 1, 1], "Ga K", "As K", beam=ROCKING, detector=EDX
+    ),
+    "Dark field of Ni, 120 kV": _job(
+        NICKEL,
+        *(10, 120, [0, 0, 1], [2, 0, 0]),
+        beam={"convergence_mrad": 24},
+        probe={"x": _span(0, 1.762, 7), "y": _span(0, 1.762, 7)},
+        detector={"kind": "elastic", "aperture_mrad": [70, 200]},
+    ),
 }
 
 
 def finer(plan: Plan, simulation: Simulation) -> Plan:
     assert plan.beams
-    count = min(max(MORE_BEAMS * plan.beams.count, FEWEST_BEAMS // (2 if plan.beams.zone else 1)), MOST_BEAMS)
+    fewest = FEWEST_BEAMS // (3 if plan.beams.zone else 2 if plan.directions else 1)
+    count = min(max(MORE_BEAMS * plan.beams.count, fewest), MOST_BEAMS)
     levels = (plan.directions.level + more for more in (2, 1)) if plan.directions else ()
-    directions = (simulation.signal.directions(level, simulation.choice.tolerance) for level in levels)
+    directions = [simulation.signal.directions(level, simulation.choice.tolerance) for level in levels]
     return replace(
         plan,
         accuracy=max(plan.accuracy / FINER_SUMS, FINEST_SUMS),
         beams=BeamSet(count, plan.beams.zone),
-        directions=next(filter(None, directions), plan.directions),
+        directions=next((one for one in directions if one), plan.directions),
         phonons=plan.phonons + 2,
     )
 

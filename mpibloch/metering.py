@@ -21,11 +21,14 @@ class Meter:
         self.counts: Counter[str] = Counter()
         # The seconds and the counts of the last steps of each kind.
         self.timings: dict[str, deque[tuple[float, int]]] = defaultdict(lambda: deque(maxlen=2000))
+        self._timed = 0.0
 
     @contextmanager
     def step(self, kind: str, count: int = 1) -> Iterator[None]:
         self.poll()
-        start = time.perf_counter()
+        start, before = time.perf_counter(), self._timed
         yield
         self.counts[kind] += count
-        self.timings[kind].append((time.perf_counter() - start, count))
+        own = time.perf_counter() - start - (self._timed - before)  # less the steps within it
+        self._timed += own
+        self.timings[kind].append((own, count))

@@ -132,7 +132,7 @@ def _paths(
     """The file that holds a job already, whatever its value was called; or else a new one."""
     if folder is None:
         return [None] * len(jobs)
-    path, held = Path(folder).expanduser(), dict[Path, str]()
+    path, held = Path(folder).expanduser(), dict[str, Path]()
     try:
         path.mkdir(exist_ok=True)
     except OSError as error:

@@ -23,8 +23,8 @@ from mpibloch.job.section import Findings, Table, shown
 from mpibloch.job.spread_keys import check_spreads, idle_tilt
 from mpibloch.job.structure_keys import is_atoms
 from mpibloch.methods.table import has_tolerance
-from mpibloch.phonons.need import follows_phonons
 from mpibloch.setup.experiment import kind_of
+from mpibloch.simulation.thermal_need import follows_phonons
 
 
 def read_job(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides = ()) -> Job:

@@ -13,20 +13,23 @@ from mpibloch.arrays import Floats
 from mpibloch.errors import Stopped
 from mpibloch.metering import Meter
 from mpibloch.plan import Plan, Share
+from mpibloch.quadrature.levels import Spiral
 from mpibloch.running.tiles import Tiling, choose_shape, keeps_cone
 from mpibloch.simulation.cost import ONCE, SHARED, TIMED, Cost, Paces
 from mpibloch.simulation.refinement import FINER
 from mpibloch.simulation.self_check import FIRST_PILOT, PILOT_GAP, SelfCheck
 from mpibloch.simulation.simulation import Simulation
-from mpibloch.simulation.trials import POINTS, trial_of
+from mpibloch.simulation.trials import trial_of
 
 T = TypeVar("T")
 TIMED_BEAMS = 700  # a job with many more is timed at this size, and scaled
 CHECK_SECONDS = 3.5  # of the self-checks, past which the plan is guessed
 TIMING_SECONDS = 2.0  # of a tile
-LIKELY_LEVEL = 3  # of the means, on the jobs of `python -m benchmarks speed`
+LIKELY_LEVEL = 3  # of the means, on the jobs of `python -m benchmarks speed`; a pattern needs one less
 TYPICAL_SCATTER = 0.35  # of one grain, relative to the mean, on maps of iron
 ALL_LEVELS = 1.8  # times the last level of a mean's check: those before it take nearly as long as it does
+ALL_SUMS = 2.0  # times the reference of the sums: with it come the beams' trials and the coarser sums
+OTHER_KIND = 30  # times the median: a step that takes longer is a thermal term's whole solve
 UNMETERED = 1.15  # for what happens between the steps
 RANK_SECONDS = 60.0  # of work that makes a rank worth its start-up
 
@@ -45,9 +48,7 @@ def estimate(simulation: Simulation, setup_seconds: float) -> Estimate:
     check = SelfCheck(timed)
     settled = _within(CHECK_SECONDS, timed.meter, check.settle)
     check_seconds = time.perf_counter() - start
-    plan = settled.plan if settled else check.likely_plan(LIKELY_LEVEL)
-    if is_random and not settled:
-        plan = replace(plan, ensemble=check.enough_grains(TYPICAL_SCATTER))
+    plan = settled.plan if settled else _guessed_plan(check, timed)
 
     tiling = Tiling(simulation, choose_shape(simulation, plan))
     numbers = np.unique(np.arange(6) * tiling.blocks // 6)
@@ -63,11 +64,20 @@ def estimate(simulation: Simulation, setup_seconds: float) -> Estimate:
         seconds = 0.0  # the last self-check is the job
     if not settled:
         guess = _check_seconds(simulation, points, plan, check.trial.stand_in(plan), paces)
-        check_seconds = max(check_seconds, guess) + costs[0].of_kinds(ONCE)
+        check_seconds += guess + costs[0].of_kinds(ONCE)
     seconds += check_seconds
     ranks = max(1, min(tiling.count / 4, max(seconds / RANK_SECONDS, min(seconds / 5, 4))))
     is_guessed = not settled or timed is not simulation
     return Estimate(seconds + setup_seconds, 1 << int(math.log2(ranks)), is_guessed)
+
+
+def _guessed_plan(check: SelfCheck, simulation: Simulation) -> Plan:
+    plan = check.likely_plan(LIKELY_LEVEL - (not simulation.experiment.edges))
+    if plan.accuracy == check.first_plan().accuracy:  # the sums have not been tried
+        plan = replace(plan, accuracy=check.trial.first_sums(plan)[1].accuracy)
+    if simulation.experiment.sample.spreads.is_random:
+        plan = replace(plan, ensemble=check.enough_grains(TYPICAL_SCATTER))
+    return plan
 
 
 def _time_steps(simulation: Simulation, blocks: list[Floats], plan: Plan, share: Share, until: float) -> None:
@@ -81,23 +91,30 @@ def _time_steps(simulation: Simulation, blocks: list[Floats], plan: Plan, share:
 
 def _check_seconds(simulation: Simulation, points: Floats, plan: Plan, tried: Plan, paces: Paces) -> float:
     """A guess for the self-checks, which try the means on these points with the sums of `tried`."""
-    sums = POINTS * simulation.cost(points[:1], Plan(plan.accuracy / FINER)).seconds if plan.accuracy else 0
+    finer = Plan(plan.accuracy / FINER, beams=plan.beams)
+    cost = simulation.cost(trial_of(simulation).first_sums(plan)[0], finer)
+    sums = ALL_SUMS * cost.paced({} if plan.has_means else paces).seconds if plan.accuracy else 0
     if not plan.has_means:
         return sums
     if plan.ensemble and simulation.experiment.sample.spreads.is_random:
         tried = replace(tried, ensemble=max(FIRST_PILOT, plan.ensemble - PILOT_GAP))
     cost = simulation.cost(points, tried).paced(paces if tried.accuracy == plan.accuracy else {})
-    return sums + ALL_LEVELS * cost.seconds
+    shares_fields = isinstance(tried.directions, Spiral) and tried.directions.interpolation
+    return sums + (1 if shares_fields else ALL_LEVELS) * cost.seconds
 
 
 def _paces(meter: Meter, cost: Cost) -> Paces:
-    """A kind of step that was not timed goes as the fields."""
+    """A kind of step that was not timed goes as the fields, if it needs them."""
     paces: Paces = {}
     for name, kinds in TIMED.items():
         timings = np.reshape(meter.timings[name], (-1, 2))
-        seconds, count = timings[len(timings) // 4 :].sum(axis=0)  # the first also fill tables
+        if (later := timings[len(timings) // 4 :])[:, 1].any():  # the first also fill tables
+            timings = later
+        if name == "field" and len(timings):
+            timings = timings[timings[:, 0] <= OTHER_KIND * np.median(timings[:, 0])]
+        seconds, count = timings.sum(axis=0)
         price = cost.prices.get(name) or cost.of_kinds(*kinds) / max(cost.steps.get(name, 0), 1e-9)
-        untimed = paces.get("field", UNMETERED)
+        untimed = UNMETERED if name == "slice" else paces.get("field", UNMETERED)
         pace = UNMETERED * seconds / max(count, 1) / price if seconds and price else untimed
         paces |= dict.fromkeys(kinds, pace)
     return paces

@@ -40,7 +40,7 @@ class Journal:
         self._path = team.from_first(lambda: output and side_file(output, "checks", _MARK))
         self._results: list[np.ndarray] = team.from_first(self._read)
         self._progress, self._used, self._has_gained = progress, 0, False
-        self._began = self._saved = self._pass_began = time.monotonic()
+        self._began = self._saved = time.monotonic()
 
     def conduct(self, checks: Callable[[Mapper], T]) -> T:
         """Runs the checks with a mapper that keeps their results."""
@@ -72,7 +72,6 @@ class Journal:
         return work.result()
 
     def _map(self, function: Callable[[Any], np.ndarray], items: Sequence[Any]) -> list[np.ndarray]:
-        self._pass_began = time.monotonic()
         calls = 1  # on each rank in a round
         while (known := len(self._results) - self._used) < len(items):
             start = time.monotonic()
@@ -100,8 +99,8 @@ class Journal:
         now = time.monotonic()
         if now > self._saved + self._timing.write_every:
             self._save()
-        fraction = (len(self._results) - self._used) / total
-        left = (now - self._pass_began) * (1 / fraction - 1)
+        done, each = len(self._results) - self._used, calls * self._team.size
+        left = (now - start) / each * (total - done) if done > each else 0  # the first round also sets up
         self._progress.checking(self._meter.stage, now - self._began, left)
         return int(max(1, min(8 * calls, calls * ROUND_SECONDS / (now - start + 1e-9))))
 

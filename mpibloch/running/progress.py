@@ -33,7 +33,7 @@ class Progress:
                 print(text, flush=True)
 
     def checking(self, stage: str, seconds: float, left: float) -> None:
-        """`left` is the time to the end of the plan that is being tried."""
+        """`left` is the time to the end of the plan that is being tried, where that is known."""
         if seconds <= self._next_check:
             return
         if self._bar is not None:
@@ -41,9 +41,8 @@ class Progress:
             self._bar.set_description_str(f"{self._title}, self-check {stage};")
         else:
             self._next_check = seconds + min(max(3, seconds / 3), 60)
-            self.say(
-                f"Self-check {stage}: {duration_text(seconds)} gone, {duration_text(left)} left of this try"
-            )
+            rest = f", {duration_text(left)} left of this try" if left >= 1 else ""
+            self.say(f"Self-check {stage}: {duration_text(seconds)} gone{rest}")
 
     def start(self, done: int, total: int) -> None:
         self._before, self._total = done, total

@@ -1,5 +1,6 @@
 """How many beams a job needs, and the error of those that it has."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
@@ -12,10 +13,13 @@ from mpibloch.signals.norms import Errors, limits_of
 from mpibloch.simulation.refinement import BeamsRule, refine, with_count
 from mpibloch.simulation.simulation import Simulation
 
-# The errors of a count and of twice that count, over the change between the two. They hold if the error falls
-# as count^−1.2; `python -m benchmarks defaults` compares them with the true ones.
-BEFORE, AFTER = 1.4, 0.7
-AFTER_ON_AXIS = 0.4  # a probe on a zone axis needs far beams, which the Debye–Waller factor soon cuts off
+# With beams from every Laue zone, each doubling changes the result about as much as the last, until the
+# Debye–Waller factor cuts the potential off. The first few are the strong ones, and gain faster.
+CUT_OFF, STRONG = 4000, 160  # beams; from series of up to 5,000 in Fe, Co, Ni, Gd, CoPt, FeGe and NiO
+# A cone on a zone axis needs the zero layer most, whose error falls as count^−1.2. That of a count is then
+# this share of the last doubling's change; less under a probe, which starts with the far beams.
+IN_LAYER, UNDER_PROBE = 0.7, 0.4
+FAR_ZONES = 0.006  # what the higher zones then lack, in dark field of MgO and SrTiO₃ against 2,500 beams
 CHANNELLED = 10.0  # Å⁻¹ beyond a probe's own directions, which the beams must reach on a zone axis
 HIGHER_ZONES = 1.5  # times the tolerance that they may add; with them, an image takes ten times as long
 HOPELESS = 0.03  # the error, or thrice the tolerance if that is more, at which a job is refused
@@ -38,7 +42,7 @@ def chosen_beams(simulation: Simulation, plan: Plan, compare: Compare) -> tuple[
     tolerance = simulation.choice.tolerance
     is_wanted = plan.is_reduced or (deficit > tolerance and not simulation.experiment.sample.spreads.grains)
     if is_wanted and (zone := solver.zone_axis()):
-        every = BeamSet(BeamsRule.LEAST_REFERENCE)
+        every = BeamSet(BeamsRule.USUAL)
         g = solver.reflections(simulation.experiment.stack.main, beams=every).T
         hkl = g @ np.linalg.inv(simulation.experiment.geometry.reciprocal)
         flat = BeamSet(int((np.abs(hkl @ zone) < 0.5).sum()), zone)
@@ -61,33 +65,57 @@ def named_error(count: int, plan: Plan, compare: Callable[[Plan, Plan], Errors])
     """Of the job's own beams, against more from every Laue zone. The very many are held against fewer."""
     most = BeamsRule.COUNTS[-1]
     if count > most / 1.5:
-        return compare(with_count(plan, min(count // 2, most)), plan).times(AFTER)
-    more = min(max(2 * count, BeamsRule.LEAST_REFERENCE), most)
-    return compare(plan, with_count(plan, more)).times(1 + (BEFORE - 1) * 2 * count / more)
+        fewer = min(count // 2, most)
+        return compare(with_count(plan, fewer), plan).times(_remainder(fewer, count))
+    more = min(max(2 * count, BeamsRule.USUAL), most)
+    return compare(plan, with_count(plan, more)).times(1 + _remainder(count, more))
+
+
+def _remainder(fewer: int, more: int) -> float:
+    """The error of the greater count, over the change between the two, with beams from every Laue zone."""
+    doublings_left = math.log2(max(CUT_OFF / more, 1.6))
+    return doublings_left / math.log2(more / fewer) * math.sqrt(min(fewer / STRONG, 1))
 
 
 def _refined(
     simulation: Simulation, plan: Plan, zone: tuple[int, ...] | None, compare: Compare, tolerance: float
 ) -> tuple[BeamSet, Errors]:
-    rule, limits = BeamsRule(), limits_of(tolerance)
-    fewest = _fewest(simulation)
-    is_on_axis = fewest and simulation.signal.solver.zone_axis()
+    limits, fewest = limits_of(tolerance), _fewest(simulation)
+    is_on_axis = bool(zone) or _is_wide_on_axis(simulation)
+    rule, most = BeamsRule(ratio=2 if is_on_axis else 4), BeamsRule.COUNTS[-1]
     best = BeamSet(min(rule.enough(fewest), rule.COUNTS[-2]), zone), Errors()
 
     def errors_of(fewer: Plan, more: Plan) -> Errors:
         nonlocal best
         assert fewer.beams and more.beams
-        change = compare(fewer, more)
-        best = fewer.beams, change.times(BEFORE)
-        count = more.beams.count
-        if best[1].over(limits) > 1 and count < 2.1 * fewer.beams.count:  # the reference may do, unchecked
-            best = more.beams, change.times(AFTER_ON_AXIS if is_on_axis else AFTER)
-            if best[1].rms * (count / rule.COUNTS[-1]) ** 2 > max(HOPELESS, 3 * tolerance):
-                raise _too_many(f"from {fewer.beams.count} to {count} it still changes by {change.rms:.0%}")
-        return best[1]
+        change, counts = compare(fewer, more), (fewer.beams.count, more.beams.count)
+        if is_on_axis:
+            remainder = UNDER_PROBE if fewest else IN_LAYER
+            judged = errors = change.times(2 * IN_LAYER)
+        else:
+            remainder = _remainder(*counts)
+            judged, errors = change, change.times(1 + remainder)
+        best = fewer.beams, errors
+        if judged.over(limits) > 1 and counts[1] < 2.1 * counts[0]:  # the reference may do, unchecked
+            judged = change.times(remainder)
+            best = more.beams, judged
+        is_near = counts[1] < 1.05 * rule.ratio * counts[0]
+        if is_near and change.rms * remainder * (counts[1] / most) ** 2 > max(HOPELESS, 3 * tolerance):
+            raise _too_many(f"from {counts[0]} to {counts[1]} it still changes by {change.rms:.0%}")
+        return judged
 
     refine(rule, replace(plan, beams=best[0]), errors_of, limits)
-    return best
+    beams, errors = best
+    return beams, errors._replace(rms=errors.rms + FAR_ZONES) if is_on_axis and not zone else errors
+
+
+def _is_wide_on_axis(simulation: Simulation) -> bool:
+    """Whether the discs of a zone axis overlap."""
+    experiment, solver = simulation.experiment, simulation.signal.solver
+    radius = experiment.geometry.wavenumber * experiment.beam.convergence
+    if not radius or not solver.zone_axis():
+        return False
+    return bool(experiment.probe) or solver.zolz(experiment.stack.main, 2 * radius).members(radius) > 1
 
 
 def _fewest(simulation: Simulation) -> float:

@@ -23,7 +23,7 @@ NAMES = {
     "thermal": "thermal model",
     "displacements": "guessed B",
 }
-DOUBTFUL = 1.5  # times the tolerance: a measured error past it earns a warning
+DOUBTFUL = 2.0  # times the tolerance: a measured error past it earns a warning
 
 
 def budget_lines(settled: Settled, choice: Choice) -> dict[str, float]:

@@ -115,4 +115,7 @@ def memory_bytes(signal: Signal, beams: int, ensembles: int) -> int:
     arrays = ARRAY_BYTES * ((size.foils > 1) + len(signal.terms) + ensembles)
     arrays += signal.nbytes + sum(term.nbytes for term in signal.terms)
     images = 64 * signal.datasets.layout.rows * experiment.pixels
-    return PROGRAM_BYTES + matrices + (sum(SHELVES.values()) if keeps_fields else 0) + arrays + images
+    shelves = sum(SHELVES.values()) if keeps_fields else 0
+    if experiment.probe and experiment.detector.signal.is_energy_loss:
+        shelves *= 2  # its families come and go, and leave holes in the heap
+    return PROGRAM_BYTES + matrices + shelves + arrays + images

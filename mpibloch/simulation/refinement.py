@@ -76,12 +76,14 @@ class SumsRule(Rule):
         )
 
 
+@dataclass
 class BeamsRule(Rule):
-    """The count of the beams, held against twice as many."""
+    """The count of the beams, held against `ratio` times as many."""
 
+    ratio: int
     keeps_reference = False
     COUNTS = 40, 80, 160, 315, 630, 1260, 2500
-    LEAST_REFERENCE = 630  # with fewer, the values can rest for several steps while still 5% off
+    USUAL = 630  # with fewer, the values can rest for several steps while still 5% off
 
     @classmethod
     def enough(cls, count: float) -> int:
@@ -89,15 +91,16 @@ class BeamsRule(Rule):
 
     def reference(self, plan: Plan) -> Plan | None:
         assert plan.beams
-        least = self.LEAST_REFERENCE // (2 if plan.beams.zone else 1)
-        more = self.enough(max(plan.beams.count + 1, least))
-        return with_count(plan, more) if more > plan.beams.count else None
+        count, least = plan.beams.count, self.USUAL / (4 if plan.beams.zone else 2)
+        more = self.enough(0.95 * self.ratio * max(count, least))
+        return with_count(plan, more) if more > count else None
 
     def next(self, plan: Plan, reference: Plan, excess: float) -> Plan:
         """The error falls no faster than 1/count², so the counts before that are passed over."""
         assert plan.beams and reference.beams
         count = plan.beams.count
-        wanted = max(count + 1, min(count * math.sqrt(excess), reference.beams.count / 2))
+        served = reference.beams.count / (1.05 * self.ratio)  # the most that this reference checks
+        wanted = max(count + 1, min(count * math.sqrt(excess), served))
         return with_count(plan, self.enough(wanted))
 
 

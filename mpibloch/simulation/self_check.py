@@ -14,15 +14,15 @@ from mpibloch.arrays import Floats
 from mpibloch.crystal.displacements import GUESS_FACTOR
 from mpibloch.methods.fast.thresholds import first_accuracy
 from mpibloch.methods.table import METHODS
-from mpibloch.phonons.need import CHANNELLED, thermal_share
-from mpibloch.plan import Plan, Share
+from mpibloch.plan import BeamSet, Plan, Share
 from mpibloch.setup.spreads import grain_count
 from mpibloch.signals.norms import Errors, limits_of
 from mpibloch.simulation.beam_count import chosen_beams, cores_error, named_error
 from mpibloch.simulation.check_points import check_directions
 from mpibloch.simulation.ensembles import BESIDE_RANDOM
-from mpibloch.simulation.refinement import REDUCED_FINER, CountRule, Rule, refine, with_count
+from mpibloch.simulation.refinement import REDUCED_FINER, BeamsRule, CountRule, Rule, refine, with_count
 from mpibloch.simulation.simulation import Mapper, Simulation, serial
+from mpibloch.simulation.thermal_need import CHANNELLED, thermal_share
 from mpibloch.simulation.trials import ANCHORS, FEW_BEAMS, MARGIN, SIDES, trial_of
 
 FINEST_CHOOSING = first_accuracy(1e-3)  # of the sums that choose the beams for exact ones
@@ -56,6 +56,7 @@ class SelfCheck:
         self._rows = 2 * math.prod(simulation.layout.shapes["intensity"])  # those of intensity and magnetic
         self._known: dict[tuple[bytes, Plan], Floats] = {}
         self._tried: tuple[Floats, Plan] | None = None  # the best that has been computed
+        self._reached: Plan | None = None  # by the stages that have ended
 
     def settle(self, measures_all: bool = True) -> Settled:
         """Unless it `measures_all`, the budget has only what it refines."""
@@ -68,7 +69,7 @@ class SelfCheck:
         for number, name in enumerate(stages, 1):
             self._simulation.meter.stage = f"{number} of {len(stages)} ({name})"
             plan, lines = steps[name](plan)
-            budget |= lines
+            self._reached, budget = plan, budget | lines
         return Settled(plan, {name: errors for name, errors in budget.items() if errors})
 
     def first_plan(self) -> Plan:
@@ -88,11 +89,16 @@ class SelfCheck:
         return replace(plan, accuracy=first_accuracy(tolerance) if tolerance and not is_small else 0.0)
 
     def likely_plan(self, level: int) -> Plan:
-        """A plan that has not been checked, with the directions at this level."""
-        plan = self.first_plan()
+        """As far as it has been settled, and else a guess, with the directions at this level."""
+        plan = self._reached or self.first_plan()
+        is_reduced = bool(plan.accuracy) and self.trial.can_reduce
+        if self._simulation.experiment.reflections.is_chosen and not plan.beams:
+            zone = self._signal.solver.zone_axis() if is_reduced else None
+            plan = replace(plan, beams=BeamSet(BeamsRule.USUAL, zone))
         return replace(
             plan,
-            is_reduced=bool(plan.accuracy) and self.trial.can_reduce,
+            accuracy=self._tried[1].accuracy if self._tried else plan.accuracy,
+            is_reduced=is_reduced,
             directions=self._signal.directions(level, self.trial.tolerance) or plan.directions,
             ensemble=plan.ensemble and min(level, 2),
         )
@@ -136,7 +142,7 @@ class SelfCheck:
             if filled:
                 deficits = filled * self._signal.core_deficits()
                 better = better / (1 - deficits.repeat(self._rows // 2 // len(deficits)))[:, None, None]
-            return self.trial.errors(plan, self._at(points, fewer), better)
+            return self.trial.beams_errors(plan, self._at(points, fewer), better)
 
         start = replace(start, is_reduced=start.is_reduced and bool(plan.accuracy))
         beams, errors = chosen_beams(self._simulation, start, compare)
@@ -149,7 +155,7 @@ class SelfCheck:
         exact = partial(self._at, points[-ANCHORS:], Plan(beams=plan.beams))
 
         def compare(tried: Plan, finer: Plan) -> Errors:
-            reference = self._at(points, finer)
+            self._tried, reference = (points, tried), self._at(points, finer)
             return self.trial.sums_errors(plan, self._at(points, tried), reference, exact)
 
         settled, errors = refine(rule, start, compare, limits_of(self._simulation.choice.tolerance, MARGIN))
@@ -176,7 +182,7 @@ class SelfCheck:
         points = points[:: math.ceil(len(points) / MEASURED_POINTS)]
 
         def compare(fewer: Plan, more: Plan) -> Errors:
-            return self.trial.errors(plan, self._at(points, fewer), self._at(points, more))
+            return self.trial.beams_errors(plan, self._at(points, fewer), self._at(points, more))
 
         if not experiment.reflections.is_chosen:
             budget["beams"] = named_error(self._simulation.beam_count, rough, compare)
@@ -267,10 +273,10 @@ class SelfCheck:
         return Errors(*(one * root for one in standard_error))
 
 
-def settle(simulation: Simulation, mapper: Mapper = serial) -> Settled:
-    return SelfCheck(simulation, mapper).settle()
+def settle(simulation: Simulation, mapper: Mapper = serial, measures_all: bool = True) -> Settled:
+    return SelfCheck(simulation, mapper).settle(measures_all)
 
 
 def settled_plan(simulation: Simulation, mapper: Mapper = serial) -> Plan:
     """For a study, which has errors of its own."""
-    return SelfCheck(simulation, mapper).settle(measures_all=False).plan
+    return settle(simulation, mapper, measures_all=False).plan

@@ -9,13 +9,13 @@ from mpibloch.arrays import Floats, Integers
 from mpibloch.axes import Axis
 from mpibloch.metering import Meter
 from mpibloch.methods.base import Choice
-from mpibloch.phonons.need import refuse_obstacles
 from mpibloch.plan import WHOLE_WORK, Plan, Reuse, Share
 from mpibloch.setup.experiment import Experiment
 from mpibloch.signals.base import Signal
 from mpibloch.signals.table import signal_of
 from mpibloch.simulation.cost import Cost, memory_bytes
 from mpibloch.simulation.ensembles import Ensemble, Member, OverThicknesses, OverTilts
+from mpibloch.simulation.thermal_need import refuse_obstacles
 
 # Calls a function on every item, perhaps shared among ranks, and returns all results in order.
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]

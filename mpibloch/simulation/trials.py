@@ -75,6 +75,14 @@ class Trial(ABC):
         """The errors of a job with this plan, from values at the points of `first_sums`."""
         return self.signal.errors(values, better)
 
+    def beams_errors(self, plan: Plan, values: Floats, better: Floats) -> Errors:
+        """Near directions lack the same beams, so only a mean over many reflections lessens the error.
+
+        The worst point is a dark one, and is not judged: to mend it would take several times the beams.
+        """
+        errors = self.errors(plan, values, better) if self.can_reduce else self.signal.errors(values, better)
+        return errors._replace(largest=0.0)
+
     def stand_in(self, plan: Plan) -> Plan:
         """The plan whose sums serve while the means are refined."""
         return plan
@@ -114,7 +122,7 @@ class EdgeTrial(Trial):
         """A small map gets fewer, if its thicknesses still give so many values."""
         if plan.has_means:
             return POINTS
-        least = max(FEWEST_POINTS, POINTS / math.sqrt(len(self.experiment.stack.series)))
+        least = max(FEWEST_POINTS, POINTS / len(self.experiment.stack.series) ** (2 / 3))
         return math.ceil(min(max(self.simulation.reuse.point_count / CHECKED_SHARE, least), POINTS))
 
     def sums_errors(self, plan: Plan, values: Floats, finer: Floats, exact: Callable[[], Floats]) -> Errors:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from mpibloch.parallel.threads import one_thread
 from mpibloch.results.result import Result, axes_of, job_of, read_result, unfinished_note
 from mpibloch.running.runner import Options, run_job
 from mpibloch.signals.datasets import ELASTIC_EDGE
+from mpibloch.simulation.self_check import settle
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Study:
     @property
     def result(self) -> Result:
         if self.stored is None:
-            self.stored = self.compute(self.job)
+            self.stored = self._run(self.job, Options())
         return self.stored
 
     @property
@@ -75,7 +77,11 @@ class Study:
             raise InputError(f'{command} is for inner-shell edges, and detector.kind is "elastic"')
 
     def compute(self, job: Job) -> Result:
-        return Result(run_job(self.team, lambda: job, None, Options()) or b"")
+        """A job made from the study's own, whose other errors would only be measured and told again."""
+        return self._run(job, Options(settle=partial(settle, measures_all=False)))
+
+    def _run(self, job: Job, options: Options) -> Result:
+        return Result(run_job(self.team, lambda: job, None, options) or b"")
 
 
 @contextmanager

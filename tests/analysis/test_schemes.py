@@ -8,11 +8,12 @@ import pytest
 from small_jobs import IRON, SKEWED, changed
 
 import mpibloch
+from benchmarks.cases import bare
 from mpibloch.analysis.emcd_maps import read_maps
 from mpibloch.cli.main import main
 
 FAULTS = Path(__file__).parents[1] / "faults"
-ROW = tomllib.loads((FAULTS / "moment-in-plane" / "fe-row.toml").read_text())
+ROW = bare(tomllib.loads((FAULTS / "moment-in-plane" / "fe-row.toml").read_text()))
 EDGE = {"element": "Fe", "shell": "L3", "energy_ev": 708, "n": 1e-3, "m": [1e-4, -2e-4, 2e-4]}
 POINTS = changed(
     SKEWED, beam={"tilt": {"x": -0.5}}, detector={"x": [0.2, 0.8, 1.5], "y": [-0.5, 0.5]}, edges=[EDGE]
@@ -110,6 +111,7 @@ def test_a_series_from_thin_to_thick_is_ranked(capsys):
                 "optimize",
                 str(job),
                 *["--count", "1", "--dose", "1e9", "--background", "3", "--asymmetry", "0.1"],
+                *["--set", "edges.0.model=dipole", "--set", "model={retardation=false, thermal='absorbed'}"],
             ]
         )
         == 0

@@ -28,14 +28,15 @@ def test_mott_bethe_has_the_right_tail(element):
 
 def test_the_choice_of_factors_reaches_the_potential():
     crystal = {"cell": [3, 3, 3, 90, 90, 90], "sites": [{"element": "Fe", "position": [0, 0, 0]}]}
-    job = read_job(job_with(crystal | {"scattering_factors": "Mott-Bethe"}, "Fe"))
+    job = read_job(job_with(crystal | {"scattering_factors": "Mott-Bethe", "b_iso": 0}, "Fe"))
     near, far = Potential(job.crystal, 3e5).coefficients(np.array([[9, 0, 0], [18, 0, 0]])).real
     assert far / near == pytest.approx(LOBATO["Fe"][3] / LOBATO["Fe"][2], rel=0.02)
 
 
 @pytest.mark.parametrize("element", ["H", "O", "Fe", "Gd", "Cf"])
-def test_edge_energies_are_those_of_the_package(element):
-    assert edge_energies(element) == {name: edge.energy for name, edge in xraydb.xray_edges(element).items()}
+def test_edge_energies_are_near_those_of_the_package(element):
+    x_rays = {name: edge.energy for name, edge in xraydb.xray_edges(element).items()}
+    assert edge_energies(element) == pytest.approx(x_rays, abs=15)  # onsets, where those are listed
 
 
 def test_a_small_crystal_needs_no_heavy_import():

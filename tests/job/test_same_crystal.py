@@ -70,7 +70,7 @@ def test_iron_in_its_primitive_cell(tmp_path):
     (tmp_path / "POSCAR").write_text(f"iron\n2.8665\n{rows}\nFe\n1\nDirect\n0 0 0\n")
     cubic = iron(sample={"thickness_nm": 20, "normal": [1, 0, 4]}, **COMMON)
     primitive = cubic | {
-        "crystal": {"file": tmp_path / "POSCAR", "b_iso": 0.35},
+        "crystal": {"file": tmp_path / "POSCAR", "b_iso": 0.35, "absorption": 0},
         "sample": {"thickness_nm": 20, "normal": axes @ [1, 0, 4]},
         "beam": cubic["beam"] | {"direction": [7, 6, 1], "g": axes @ [2, 0, 0]},
     }

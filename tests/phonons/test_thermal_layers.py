@@ -122,7 +122,7 @@ def test_an_amorphous_layer_does_not_change_what_a_wide_aperture_gains():
     job = changed(
         ZONE, sample={"thickness_nm": 4}, edges=[{"element": "Fe", "shell": "L3", "model": "atomic"}]
     )
-    carbon = BELOW | {"thickness_nm": 20, "amorphous": {"formula": "C", "density": 2}}
+    carbon = BELOW | {"thickness_nm": 30, "amorphous": {"formula": "C", "density": 2}}
 
     def gain_within(mrad, **tables):
         simulation = read_job(

@@ -68,7 +68,7 @@ def test_oblique_reflections_against_the_twin(kind, method):
 @each_method
 def test_the_mean_is_the_incoherent_cone(kind, method):
     job = job_of(IRON_PROBE, kind, method, probe={"defocus_nm": 3, "vortex": 2})
-    image, cone = images(job), images(changed(job, probe=None))
+    image, cone = images(job), images(changed(job, probe=None, method={"name": "fast", "tolerance": 0.001}))
     assert np.ptp(image[0]) > 0.03 * cone[0]
     close(image.mean(axis=(1, 2)), cone, METHODS[method] / 2)
 

@@ -11,7 +11,10 @@ from small_jobs import IRON, SKEWED, changed
 import mpibloch
 from mpibloch.cli.main import main
 from mpibloch.job.canonical import to_toml
+from mpibloch.job.reader import read_job
+from mpibloch.plan import BeamSet, Plan
 from mpibloch.signals.norms import relative_errors
+from mpibloch.simulation.self_check import SelfCheck
 
 FAULTS = Path(__file__).parents[1] / "faults"
 CHOSEN = changed(IRON, reflections=None, method=None, detector={"x": [-0.6, 0.5, 1.3], "y": [0.5, 1.2]})
@@ -64,6 +67,46 @@ def test_named_beams_are_kept_and_their_error_is_reported(rules):
     assert 0.7 < result["errors/total"] / rms(result, finer(job)) < 1.5
 
 
+def test_the_error_of_the_beams_holds_what_further_doublings_would_add():
+    # In platinum each doubling changes the result as much as the last, so one doubling shows a third.
+    sites = [{"element": "Pt", "position": [0, 0, 0], "b_iso": 0.35}]
+    job = changed(
+        CHOSEN,
+        crystal={"cell": [3.92] * 3 + [90] * 3, "space_group": "Fm-3m", "sites": sites, "absorption": "tds"},
+        sample={"thickness_nm": 12},
+        edges=[{"element": "Pt", "shell": "L3", "model": "tensor", "n": 1}],
+        magnetism=None,
+    )
+    job["reflections"] = {"count": 315}
+    simulation = read_job(job).simulation()
+    points = simulation.experiment.points(np.arange(6))
+    few, best = (SelfCheck(simulation).values(points, Plan(1e-4, beams=BeamSet(n))) for n in (315, 4000))
+    assert 0.7 < mpibloch.run(job)["errors/budget/beams"] / relative_errors(few, best).rms < 2
+
+
+def test_the_deficit_in_the_cores_is_what_the_mean_over_all_directions_lacks():
+    # By Lindhard's rule that mean is the yield of plane waves, which one beam gives.
+    tilts = {
+        "x": {"start": -11.3, "stop": 10.9, "count": 23},
+        "y": {"start": -10.7, "stop": 11.6, "count": 21},
+    }
+    job = changed(
+        CHOSEN,
+        sample={"thickness_nm": 10},
+        beam={"energy_kev": 80, "direction": [1, 2, 5], "g": [2, -1, 0], "tilt": tilts},
+        detector={"kind": "edx", "x": None, "y": None},
+        edges=[{"element": "Fe", "shell": "K"}],
+        magnetism=None,
+    )
+    result, row, plane = (
+        mpibloch.run(job | {"reflections": rules}) for rules in ({"count": 160}, {"row": 8}, {"count": 1})
+    )
+    missing = 1 - result.intensity.mean() / plane.intensity.mean()
+    assert missing > 0.04 and result["errors/budget/cores"] == pytest.approx(missing, rel=0.3)
+    assert "errors/budget/cores" not in row
+    assert row.intensity.mean() == pytest.approx(plane.intensity.mean(), rel=0.015)
+
+
 def test_the_total_of_mats_holds_its_truncation():
     job = changed(IRON, reflections={"count": 200}, method={"name": "mats", "p_min": 1e-2})
     result = mpibloch.run(job)
@@ -96,11 +139,12 @@ def test_a_probe_on_a_zone_axis_takes_the_zero_layer_and_its_job_gives_the_same_
     assert result.job["reflections"]["zone"] == [0, 0, 1] and result.job["reflections"]["shared"]
     assert mpibloch.run(result.job).intensity == pytest.approx(result.intensity, rel=1e-9)
     own_beams = job | {"reflections": {"count": 500, "zone": [0, 0, 1]}, "method": {"tolerance": 0.003}}
-    assert rms(result, mpibloch.run(own_beams)) < result["errors/total"] < 0.02
+    finer = mpibloch.run(own_beams)
+    assert rms(result, finer) < result["errors/total"] + finer["errors/budget/directions"] < 0.02
 
 
 def test_a_supercell_that_needs_too_many_beams_is_refused_at_once():
-    with pytest.raises(mpibloch.InputError, match="reflections: Bloch waves cannot give this signal"):
+    with pytest.raises(mpibloch.InputError, match="reflections: Bloch waves cannot give this with up to"):
         mpibloch.run(FAULTS / "supercell-too-few-beams" / "job.toml")
 
 

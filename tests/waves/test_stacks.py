@@ -134,7 +134,7 @@ def test_sites_give_each_layer_its_share_at_each_thickness():
     np.testing.assert_allclose(found.shares_by_thickness, [[0.6, 0.8], [0.4, 0.2]])
     for index, thickness in enumerate([6, 16]):
         alone = mpibloch.sites(changed(job, sample={"thickness_nm": thickness}))
-        np.testing.assert_allclose(found.weight[:, index], alone.weight[:, 0], rtol=1e-9)
+        np.testing.assert_allclose(found.weight[:, index], alone.weight[:, 0], rtol=1e-6)  # as `exact` holds
 
 
 def test_the_text_of_a_job_holds_its_layers_whole(tmp_path):
