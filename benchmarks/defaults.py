@@ -1,6 +1,6 @@
 """Plain jobs against far finer plans. `python -m benchmarks defaults [NUMBER ...]`.
 
-The law of the beams' error was taken from the cases marked *, and nothing from the others. The finer plan has
+The choice of the beams was shaped on the cases marked *, and not on the others. The finer plan has
 the same B and the same thermal model, so the reported error is taken without those two lines. Nor does any
 count of beams cure the atoms' cores.
 """
@@ -166,12 +166,26 @@ CASES = {
     "X-rays of GaAs (polar), rocking on a row, 200 kV": _job(
         GALLIUM_ARSENIDE, 60, 200, [2, 3, -5], [1, 1, 1], "Ga K", "As K", beam=ROCKING, detector=EDX
     ),
-    "Dark field of Ni, 120 kV": _job(
+    "Dark field of Ni, 120 kV *": _job(
         NICKEL,
         *(10, 120, [0, 0, 1], [2, 0, 0]),
         beam={"convergence_mrad": 24},
         probe={"x": _span(0, 1.762, 7), "y": _span(0, 1.762, 7)},
         detector={"kind": "elastic", "aperture_mrad": [70, 200]},
+    ),
+    "Dark field of ZnO (polar), 300 kV": _job(
+        ZINCITE,
+        *(8, 300, [1, 0, 0], [0, 0, 2]),
+        beam={"convergence_mrad": 15},
+        probe={"x": _span(0, 5.207, 9), "y": _span(0, 2.8, 5)},
+        detector={"kind": "elastic", "aperture_mrad": [45, 130]},
+    ),
+    "Bright field of Cu, probe, 200 kV": _job(
+        COPPER,
+        *(12, 200, [0, 1, 1], [2, 0, 0]),
+        beam={"convergence_mrad": 16},
+        probe={"x": _span(0, 3.615, 7), "y": _span(0, 2.556, 5)},
+        detector={"kind": "elastic", "aperture_mrad": [8, 16]},
     ),
 }
 

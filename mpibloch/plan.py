@@ -36,7 +36,8 @@ class Plan:
     ensemble: int | None = None  # the level of the mean over tilts, thicknesses and grains
     phonons: int = 1  # the level of the frozen phonons; each has twice the arrangements of the last
     beams: BeamSet | None = None  # in the place of the job's own
-    terms: Literal["all", "coherent", "thermal"] = "all"  # the others tell what the thermal electrons add
+    # The others tell what the thermal electrons add. The last is coherent, with the ionised atoms displaced.
+    terms: Literal["all", "coherent", "thermal", "vibrating"] = "all"
 
     @classmethod
     def of_fields(cls, fields: dict[str, Any]) -> "Plan":

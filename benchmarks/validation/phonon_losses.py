@@ -45,8 +45,7 @@ class TransitionPotentials:
                 angles = 2 * np.pi * random.random(len(planes))
                 mixture[inside] += np.cos(angles) @ planes + 1j * (np.sin(angles) @ planes)
         self.cross_section = float((np.abs(self._mixtures) ** 2).sum(dtype=float) / MIXTURES / cell.area)
-        tensors = [site.displacement for group in sites.groups for site in group.sites]
-        b_iso = float(np.mean([0.0 if b is None else np.trace(b) / 3 for b in tensors]))
+        b_iso = sites.b_iso
         self._rms_displacement = math.sqrt(b_iso / (8 * np.pi**2))  # along one axis
         self._damping = cell.damping(b_iso / (4 * np.pi) ** 2 * np.eye(3))
 

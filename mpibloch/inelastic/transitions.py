@@ -57,6 +57,12 @@ class Atoms:
         in_beam_frame = fractions @ cell.lattice @ groups[0].target.axes.T
         return cls(in_beam_frame, shares / shares.sum(), bool(off_centre < OPERATION_TOLERANCE))
 
+    def vibrating(self, b_iso: float) -> "Atoms":
+        """Each at three places about its own, which have its mean square displacement across the beam."""
+        around = np.sqrt(b_iso / (4 * np.pi**2)) * np.exp(2j * np.pi * np.arange(3) / 3)
+        moved = self.positions[:, None] + np.column_stack([around.real, around.imag, np.zeros(3)])
+        return Atoms(moved.reshape(-1, 3), self.shares.repeat(3, axis=1) / 3, False)
+
     @cached_property
     def at_origin(self) -> bool:
         return len(self.positions) == 1 and bool(np.abs(self.positions).max() < 1e-12)

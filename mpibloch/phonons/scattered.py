@@ -144,6 +144,7 @@ def _apart(cell: Supercell, layers: list[SliceAtoms], random: np.random.Generato
 def _add_products(totals: Complexes, weights: Floats, waves: Complexes) -> None:
     """Σ weight ψ_m ψ_m′* over the grid, to totals[quantity, source, m, m′]."""
     flat = waves.reshape(*waves.shape[:2], -1)
-    conjugates = flat.conj().swapaxes(1, 2)
-    for total, weight in zip(totals, weights, strict=True):
-        total += (flat * weight.ravel()) @ conjugates
+    for total, weight in zip(totals, weights.reshape(len(weights), -1), strict=True):
+        inside = np.flatnonzero(weight)  # a ring covers little of the grid
+        part = flat if len(inside) == len(weight) else flat.take(inside, axis=2)
+        total += (part * weight[inside]) @ part.conj().swapaxes(1, 2)

@@ -25,6 +25,12 @@ class EdgeSites:
     atoms: Atoms
     shares: Floats  # of the edge's atoms, for each foil
 
+    @property
+    def b_iso(self) -> float:
+        """The mean of the sites."""
+        tensors = [site.displacement for group in self.groups for site in group.sites]
+        return float(np.mean([0.0 if b is None else np.trace(b) / 3 for b in tensors]))
+
 
 def find_sites(experiment: Experiment) -> Iterator[EdgeSites]:
     known: dict[tuple, Atoms] = {}  # L3 and L2 have the same atoms, which lets them share their sums

@@ -10,7 +10,8 @@ What they lose beyond the mean rate of absorption is lost at the nuclei, and goe
 contrast of the Kikuchi bands (mpibloch/phonons/kikuchi.py).
 
 The ionised atom vibrates too. The magnetic part is all interference of beams, so it takes their
-Debye–Waller factor. `python -m benchmarks phonon_losses` holds this model against frozen phonons.
+Debye–Waller factor. What vibration does to the rest is left out, and the self-check measures it.
+`python -m benchmarks phonon_losses` holds this model against frozen phonons.
 """
 
 import math
@@ -41,7 +42,7 @@ from mpibloch.waves import radial
 from mpibloch.waves.lone_atom import localisation, lone_atom
 from mpibloch.waves.plural import PluralScattering
 
-MODEL_ERROR = 0.3  # by `python -m benchmarks phonon_losses`
+MODEL_ERROR = 0.22  # by `python -m benchmarks phonon_losses`, beside the vibration that is left out
 # No self-check refines these. `python -m benchmarks samplings` measures how far they move a result.
 ACCURACY = 2e-4  # of the fields, at the finest
 DEPTHS, FAMILY_DEPTHS, SLOTS = 24, 8, 101  # in each foil: for a plane wave, and for each family of a cone

@@ -102,7 +102,7 @@ class Signal(ABC):
         if self.terms and not plan.directions and self.directions(1, None):
             return []
         return [
-            one for one in self.terms if plan.terms in ("all", "thermal" if one.is_thermal else "coherent")
+            one for one in self.terms if plan.terms == "all" or one.is_thermal == (plan.terms == "thermal")
         ]
 
     def _all_parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:

@@ -60,7 +60,7 @@ class Diffuse(Term):
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
         is_reduced = bool(plan.accuracy) and self._can_reduce
         beams = plan.beams
-        if is_reduced and beams:  # the zero layer alone gives the cusp at a nucleus with a third of the beams
+        if beams and self._solver.experiment.probe:  # only the zero layer gives the cusp at a nucleus
             beams = replace(beams, zone=self._solver.zone_axis())
         plan = Plan(
             REDUCED_ACCURACY if is_reduced else plan.accuracy, is_reduced, phonons=plan.phonons, beams=beams

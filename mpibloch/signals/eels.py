@@ -55,7 +55,7 @@ class EnergyLoss(Signal):
         super().__init__(solver)
         experiment, axes, constants = self.experiment, self.datasets.layout.axes, self.datasets.constants
         self._cone, self._aperture = experiment.beam.cone, experiment.detector.shape
-        self._sources = lru_cache(1)(lambda plan: list(self._new_sources(plan)))
+        self._sources = lru_cache(1)(lambda plan, vibrate: list(self._new_sources(plan, vibrate)))
         self.transitions = [
             edge_transitions(i, e, experiment.groups(e)) for i, e in enumerate(experiment.edges)
         ]
@@ -69,7 +69,7 @@ class EnergyLoss(Signal):
 
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
         solid_angle = self._aperture.area if self._aperture and plan.directions else 1
-        for source in self._sources(plan.of_waves):
+        for source in self._sources(plan.of_waves, plan.terms == "vibrating"):
             foils, names = source.ionised.foils, source.ionised.method.counts
             weights = solid_angle * source.ionised.stretch.weights[:, None, None, None]
             for mean in self._means(source, plan).of(points, plan.directions, share):
@@ -87,7 +87,7 @@ class EnergyLoss(Signal):
 
     def own_steps(self, points: Floats, plan: Plan) -> Steps:
         """The steps of one crystalline slab, times the number of slabs."""
-        sources = self._sources(plan.of_waves)
+        sources = self._sources(plan.of_waves, False)
         source = min(sources, key=lambda one: self.stack.slabs[one.ionised.slab].amorphous is not None)
         steps = self._means(source, plan).steps(points, plan.directions)
         return {
@@ -135,7 +135,7 @@ class EnergyLoss(Signal):
         in_families = isinstance(plan.directions, Lattices) and plan.directions.in_families
         return source.by_families if in_families and source.by_families else source.by_pairs
 
-    def _new_sources(self, plan: Plan) -> Iterator[_Source]:
+    def _new_sources(self, plan: Plan, vibrate: bool) -> Iterator[_Source]:
         solver, energy = self.solver, self.experiment.beam.energy
         method = self.solver.method(plan)
         for loss, transitions in _exits(self.transitions, method.loss_window * energy):
@@ -144,7 +144,7 @@ class EnergyLoss(Signal):
             for slab in sorted({sites.slab for sites in self.sites}):
                 members = self._summed_together(slab, transitions)
                 for stretch in self.stack.stretches(slab, is_linear=not method.truncates) if members else ():
-                    lines = [self._lines(one, k, stretch.thickness) for one in members]
+                    lines = [self._lines(one, k, stretch.thickness, vibrate) for one in members]
                     ionised = IonisedSlab(stretch, k, plan, method, *waves, lines)
                     by_families = None
                     if slab in self._zolzs:
@@ -161,11 +161,12 @@ class EnergyLoss(Signal):
                     found.setdefault(key, []).append((sites, line))
         return list(found.values())
 
-    def _lines(self, members: Members, k: float, thickness: Floats) -> Lines:
+    def _lines(self, members: Members, k: float, thickness: Floats, vibrate: bool) -> Lines:
         shifts = np.array([wavenumber(self.experiment.beam.energy - line.loss) - k for _, line in members])
         form_factors = tuple(line.form_factor for _, line in members)
-        normal = self.experiment.geometry.normal
-        return Lines(form_factors, shifts, members[0][0].atoms, thickness.copy(), normal, self.k)
+        normal, sites = self.experiment.geometry.normal, members[0][0]
+        atoms = sites.atoms.vibrating(sites.b_iso) if vibrate else sites.atoms
+        return Lines(form_factors, shifts, atoms, thickness.copy(), normal, self.k)
 
 
 def _exits(transitions: list[list[Transition]], window: float) -> list[tuple[float, list[Transition]]]:

@@ -31,7 +31,7 @@ TIGHT, FEW_TIGHT_SUMS = 1e-3, 64  # below that tolerance its fields cost about a
 FEW_ABSORBED_BEAMS = 200  # with more, one general eigensolve takes longer than the check
 TRUNCATION_POINTS, MEASURED_POINTS = 4, 8  # for errors that are only reported
 MEASURING = 2e-5, 2e-4  # the range of accuracy in which those are measured, as changes between two runs
-ROUGH, ROUGH_BEAMS = 2e-4, 315  # for the change with B
+ROUGH, ROUGH_BEAMS = 2e-4, 315  # for the changes with B and with vibration
 NOISY, MOST_PHONONS = 2.0, 4  # times the tolerance that the phonons' noise may be, and their last level
 RANDOM_TOLERANCE = 0.01  # of a standard error, for a method without a tolerance
 RANDOM_MARGIN = Errors(1, 0.5, 1)  # the shares of the limits that a standard error may use
@@ -61,9 +61,10 @@ class SelfCheck:
     def settle(self, measures_all: bool = True) -> Settled:
         """Unless it `measures_all`, the budget has only what it refines."""
         plan, is_chosen = self.first_plan(), self._simulation.experiment.reflections.is_chosen
-        stages = (
-            ["beams"] * is_chosen + ["sums"] + ["means"] * plan.has_means + ["other errors"] * measures_all
-        )
+        stages = ["beams"] * is_chosen + ["sums"]
+        if is_chosen and self.trial.settles_sums_first:
+            plan, stages = with_count(plan, BeamsRule.USUAL), stages[::-1]
+        stages += ["means"] * plan.has_means + ["other errors"] * measures_all
         steps = {"beams": self._beams, "sums": self._sums, "means": self._means, "other errors": self._others}
         budget: Budget = {}
         for number, name in enumerate(stages, 1):
@@ -132,6 +133,8 @@ class SelfCheck:
 
     def _beams(self, plan: Plan) -> tuple[Plan, Budget]:
         points, start, _ = self.trial.first_sums(replace(plan, accuracy=plan.accuracy or FINEST_CHOOSING))
+        if self.trial.settles_sums_first and plan.accuracy:
+            start = replace(start, accuracy=plan.accuracy)
 
         def compare(fewer: Plan, more: Plan, filled: float = 0.0) -> Errors:
             if fewer.is_reduced:  # a reference with beams of its own also shows what sharing them changes
@@ -187,11 +190,12 @@ class SelfCheck:
         if not experiment.reflections.is_chosen:
             budget["beams"] = named_error(self._simulation.beam_count, rough, compare)
         budget["cores"] = cores_error(self._simulation, plan)
+        if plan.beams:  # the changes below need few
+            rough = replace(rough, accuracy=max(rough.accuracy, ROUGH))
+            rough = with_count(rough, min(plan.beams.count, ROUGH_BEAMS))
+        if experiment.detector.signal.is_energy_loss and experiment.model.thermal == "rechannelled":
+            budget["thermal"] = (budget["thermal"] or Errors()).beside(self._vibration(plan, points, rough))
         if other := experiment.with_other_guess():
-            if plan.beams:  # the change needs few
-                rough = with_count(
-                    replace(rough, accuracy=max(rough.accuracy, ROUGH)), min(plan.beams.count, ROUGH_BEAMS)
-                )
             twin = self._simulation.of_other(replace(other, model=replace(other.model, thermal="absorbed")))
             whole, coherent = self._at(points, rough), self._at(points, replace(rough, terms="coherent"))
             change = SelfCheck(twin, self._mapper).values(points, rough) - coherent
@@ -214,6 +218,14 @@ class SelfCheck:
         while noise.rms > NOISY * self._simulation.choice.tolerance and plan.phonons < MOST_PHONONS:
             plan, noise = replace(plan, phonons=plan.phonons + 1), noise.times(1 / math.sqrt(2))
         return plan, {"phonons": noise if term.noise else None, "thermal": size.times(term.model_error)}
+
+    def _vibration(self, plan: Plan, points: Floats, rough: Plan) -> Errors:
+        """What the intensity of an energy loss lacks because the ionised atom is at rest."""
+        at_rest, vibrating = (
+            self._at(points, replace(rough, terms=one)) for one in ("coherent", "vibrating")
+        )
+        whole = self._at(points, rough)
+        return self.trial.errors(plan, whole + vibrating - at_rest, whole)._replace(magnetic_rms=0.0)
 
     def _at(self, points: Floats, plan: Plan, is_job: bool = False) -> Floats:
         """`values`, each of which is computed once."""

@@ -20,7 +20,13 @@ from mpibloch.plan import Plan
 from mpibloch.quadrature.levels import Lattices, Spiral
 from mpibloch.signals.norms import Errors, limits_of
 from mpibloch.simulation.check_points import check_directions, check_points
-from mpibloch.simulation.refinement import REDUCED_FINER, DirectionsRule, InterpolationRule, SumsRule
+from mpibloch.simulation.refinement import (
+    REDUCED_FINER,
+    BeamsRule,
+    DirectionsRule,
+    InterpolationRule,
+    SumsRule,
+)
 from mpibloch.simulation.simulation import Simulation
 
 # The check points are only a sample, so they may use only these shares of the limits. The worst point of a
@@ -48,6 +54,8 @@ AVERAGED = 2.0  # times the tolerance that single pairs may be off, if their err
 
 
 class Trial(ABC):
+    settles_sums_first = False  # and then the beams
+
     def __init__(self, simulation: Simulation) -> None:
         self.simulation, self.signal, self.experiment = simulation, simulation.signal, simulation.experiment
         self.tolerance = simulation.choice.tolerance if has_tolerance(simulation.choice) else None
@@ -119,10 +127,12 @@ class EdgeTrial(Trial):
         return np.hstack(moved)
 
     def _point_count(self, plan: Plan) -> int:
-        """A small map gets fewer, if its thicknesses still give so many values."""
+        """A small map gets fewer, if its thicknesses still give so many values or its beams are many."""
         if plan.has_means:
             return POINTS
         least = max(FEWEST_POINTS, POINTS / len(self.experiment.stack.series) ** (2 / 3))
+        if plan.beams and plan.beams.count > BeamsRule.USUAL:
+            least = FEWEST_POINTS
         return math.ceil(min(max(self.simulation.reuse.point_count / CHECKED_SHARE, least), POINTS))
 
     def sums_errors(self, plan: Plan, values: Floats, finer: Floats, exact: Callable[[], Floats]) -> Errors:
@@ -172,6 +182,8 @@ class EdgeTrial(Trial):
 
 class PatternTrial(Trial):
     """The sums are tried on a few samples of the aperture."""
+
+    settles_sums_first = True  # they start so coarse that they would hide what the far beams add
 
     def first_sums(self, plan: Plan) -> tuple[Floats, Plan, SumsRule]:
         accuracy = min(PATTERN_COARSER * plan.accuracy, COARSEST)

@@ -107,6 +107,23 @@ def test_the_deficit_in_the_cores_is_what_the_mean_over_all_directions_lacks():
     assert row.intensity.mean() == pytest.approx(plane.intensity.mean(), rel=0.015)
 
 
+def test_a_vibrating_atom_keeps_the_debye_waller_share_of_two_beams_interference():
+    job = changed(
+        CHOSEN,
+        crystal={"sites": [{"element": "Fe", "position": [0, 0, 0], "b_iso": 0.6}]},
+        beam={"direction": [0, 1, 6], "g": [2, 0, 0], "tilt": {"x": -0.5}},
+        detector={"x": 0.5, "y": 0.5},
+        model={"channelling": "single"},
+    )
+    simulation = read_job(job | {"reflections": {"list": [[2, 0, 0]]}}).simulation()
+    point = simulation.experiment.points(np.arange(1))
+    at_rest, vibrating = (
+        SelfCheck(simulation).values(point, Plan(terms=one)) for one in ("all", "vibrating")
+    )
+    # The magnetic part is all interference of 000 and 200.
+    assert vibrating[1] / at_rest[1] == pytest.approx(math.exp(-0.6 / 2.8665**2), rel=0.01)
+
+
 def test_the_total_of_mats_holds_its_truncation():
     job = changed(IRON, reflections={"count": 200}, method={"name": "mats", "p_min": 1e-2})
     result = mpibloch.run(job)
