@@ -8,14 +8,17 @@ count of beams cure the atoms' cores.
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import mpibloch
 from benchmarks.timing import print_header, print_row
+from mpibloch.arrays import Floats
 from mpibloch.job.reader import read_job
 from mpibloch.plan import BeamSet, Plan
+from mpibloch.quadrature.levels import Lattices
 from mpibloch.running.schema import Schedule
 from mpibloch.simulation.check_points import check_indices
 from mpibloch.simulation.self_check import SelfCheck
@@ -205,6 +208,15 @@ def finer(plan: Plan, simulation: Simulation) -> Plan:
     )
 
 
+def reference(simulation: Simulation, points: Floats, plan: Plan) -> Floats:
+    """A cone with an aperture would take hours, so there the change with the beams is that of fewer pairs."""
+    values, best = partial(SelfCheck(simulation).values, points), finer(plan, simulation)
+    if not (isinstance(plan.directions, Lattices) and plan.directions.samples) or plan.is_reduced:
+        return values(best)
+    few = replace(best, directions=simulation.signal.directions(1, simulation.choice.tolerance))
+    return values(replace(best, beams=plan.beams)) + values(few) - values(replace(few, beams=plan.beams))
+
+
 def row(case: Case) -> list[str]:
     start, job = time.process_time(), read_job(case)
     result = mpibloch.run(case)
@@ -213,8 +225,7 @@ def row(case: Case) -> list[str]:
     indices = check_indices(job, SKIPPED + POINTS)[-POINTS:]
     shape = 2, -1, simulation.point_count, simulation.pixels
     found = np.reshape([result.intensity, result.magnetic], shape)[:, :, indices]
-    reference = SelfCheck(simulation).values(job.points(indices), finer(plan, simulation))
-    errors = simulation.signal.errors(found, reference)
+    errors = simulation.signal.errors(found, reference(simulation, job.points(indices), plan))
     lines = (f"errors/budget/{name}" for name in COMPARED)
     reported = math.hypot(*(result[line] for line in lines if line in result))
     assert plan.beams

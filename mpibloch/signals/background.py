@@ -42,7 +42,7 @@ from mpibloch.waves import radial
 from mpibloch.waves.lone_atom import localisation, lone_atom
 from mpibloch.waves.plural import PluralScattering
 
-MODEL_ERROR = 0.22  # by `python -m benchmarks phonon_losses`, beside the vibration that is left out
+MODEL_ERROR = 0.3  # by `python -m benchmarks phonon_losses`, beside the vibration that is left out
 # No self-check refines these. `python -m benchmarks samplings` measures how far they move a result.
 ACCURACY = 2e-4  # of the fields, at the finest
 DEPTHS, FAMILY_DEPTHS, SLOTS = 24, 8, 101  # in each foil: for a plane wave, and for each family of a cone

@@ -80,7 +80,7 @@ def _remainder(fewer: int, more: int) -> float:
 def _refined(
     simulation: Simulation, plan: Plan, zone: tuple[int, ...] | None, compare: Compare, tolerance: float
 ) -> tuple[BeamSet, Errors]:
-    limits, fewest = limits_of(tolerance), _fewest(simulation)
+    limits, fewest = limits_of(tolerance), fewest_beams(simulation)
     is_on_axis = bool(zone) or _is_wide_on_axis(simulation)
     rule, most = BeamsRule(ratio=2 if is_on_axis else 4), BeamsRule.COUNTS[-1]
     best = BeamSet(min(rule.enough(fewest), rule.COUNTS[-2]), zone), Errors()
@@ -118,8 +118,11 @@ def _is_wide_on_axis(simulation: Simulation) -> bool:
     return bool(experiment.probe) or solver.zolz(experiment.stack.main, 2 * radius).members(radius) > 1
 
 
-def _fewest(simulation: Simulation) -> float:
-    """A probe's image needs the reflections across its cone, even where single directions do not."""
+def fewest_beams(simulation: Simulation) -> float:
+    """A probe's image needs the reflections across its cone, even where single directions do not.
+
+    A job that needs too many is refused.
+    """
     experiment, solver = simulation.experiment, simulation.signal.solver
     if not experiment.probe:
         return 0

@@ -17,7 +17,7 @@ from mpibloch.methods.table import METHODS
 from mpibloch.plan import BeamSet, Plan, Share
 from mpibloch.setup.spreads import grain_count
 from mpibloch.signals.norms import Errors, limits_of
-from mpibloch.simulation.beam_count import chosen_beams, cores_error, named_error
+from mpibloch.simulation.beam_count import chosen_beams, cores_error, fewest_beams, named_error
 from mpibloch.simulation.check_points import check_directions
 from mpibloch.simulation.ensembles import BESIDE_RANDOM
 from mpibloch.simulation.refinement import REDUCED_FINER, BeamsRule, CountRule, Rule, refine, with_count
@@ -63,7 +63,8 @@ class SelfCheck:
         plan, is_chosen = self.first_plan(), self._simulation.experiment.reflections.is_chosen
         stages = ["beams"] * is_chosen + ["sums"]
         if is_chosen and self.trial.settles_sums_first:
-            plan, stages = with_count(plan, BeamsRule.USUAL), stages[::-1]
+            fewest = fewest_beams(self._simulation)
+            plan, stages = with_count(plan, max(BeamsRule.USUAL, BeamsRule.enough(fewest))), stages[::-1]
         stages += ["means"] * plan.has_means + ["other errors"] * measures_all
         steps = {"beams": self._beams, "sums": self._sums, "means": self._means, "other errors": self._others}
         budget: Budget = {}
