@@ -24,7 +24,7 @@ HERE = Path(__file__).parent
 def draw_iron(result: Result, path: Path) -> None:
     maps, ratios = emcd(result), (TRUE_RATIO - 0.3, TRUE_RATIO + 0.3)
     panels: list[tuple[str, str, Scale, Floats, tuple[float, float] | None]] = [
-        ("Energy-filtered pattern", "L3 intensity (relative)", "log", result.intensity[0], None),
+        ("Energy-filtered pattern", "L3 intensity (Å²/sr)", "log", result.intensity[0], None),
         ("What is measured", "L3 up-down difference (%)", "signed", 100 * maps.updown[0], (-25, 25)),
         ("What is magnetic", "its magnetic part (%)", "signed", 100 * maps["updown_magnetic"][0], (-25, 25)),
         (
