@@ -19,8 +19,8 @@ from mpibloch.job.reader import read_job
 from mpibloch.plan import Plan
 from mpibloch.running.tiles import Tiling, choose_shape
 
-IRON = Path(__file__).parents[1] / "jobs" / "iron.toml"
-ONE_EDGE = 'edges=[{element="Fe", shell="L3"}]'
+IRON = Path(__file__).parent / "jobs" / "map.toml"  # with the paper's physics
+ONE_EDGE = 'edges=[{element="Fe", shell="L3", model="dipole"}]'
 PEAK = """
 import resource, sys
 from mpibloch.cli.main import main
@@ -73,7 +73,7 @@ def real_ranks() -> None:
 def memory() -> None:
     print_header("Peak memory of a rank", "job", "MB")
     for side in 100, 1000:
-        peak = launch(2, *grid(side), ONE_EDGE, "reflections.row=1")[2]
+        peak = launch(2, *grid(side), ONE_EDGE, "reflections={row=1}")[2]
         print_row(f"{side**2:,} pixels, 3 beams, 2 ranks", f"{peak:.0f}")
     print_row("`mats` 10⁻⁶", f"{launch(1, *grid(3), 'method.name=mats', 'method.p_min=1e-6')[2]:.0f}")
     for method in "fast", "exact":

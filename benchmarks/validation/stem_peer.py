@@ -37,6 +37,9 @@ def bloch_waves(cells: int) -> tuple[np.ndarray, float]:
     """From an O column to the Ti column."""
     overrides = [
         "crystal.absorption=0",
+        "crystal.scattering_factors=peng",
+        "model.retardation=false",
+        "reflections={count=300, zone=[0, 0, 1]}",
         "method.tolerance=0.01",
         f"sample.thickness_nm={cells * A / 10}",
         f"beam.convergence_mrad={CONE_MRAD}",

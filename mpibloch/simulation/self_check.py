@@ -86,6 +86,8 @@ class SelfCheck:
         has_few_sums = simulation.reuse.point_count <= most and not plan.has_means
         if experiment.crystal.absorption and simulation.beam_count > FEW_ABSORBED_BEAMS:
             has_few_sums = has_few_sums and simulation.choice.tolerance < TIGHT
+        # `exact` chooses beams for each loss, and a step between them would bend a spectrum's continuum.
+        has_few_sums = has_few_sums and (len(experiment.edges) <= 2 or simulation.choice.tolerance < TIGHT)
         has_few_beams = simulation.beam_count <= FEW_BEAMS and not experiment.beam.cone
         is_small = (has_few_sums or has_few_beams) and experiment.stack.has_one_lattice
         return replace(plan, accuracy=first_accuracy(tolerance) if tolerance and not is_small else 0.0)

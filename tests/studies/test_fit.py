@@ -1,5 +1,8 @@
 """Fits to simulated measurements. benchmarks/validation/fit_recovery.py has the full-size patterns."""
 
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tifffile
@@ -199,3 +202,12 @@ def test_fit_refuses(tmp_path, monkeypatch, capsys, words, cause):
     np.savetxt("pair.csv", np.transpose([energy, *[np.isin(energy, (708, 721))] * 2]), delimiter=",")
     assert main(["fit", "job.toml", *words.split()]) == 2
     assert cause in capsys.readouterr().err
+
+
+def test_a_beam_that_enters_between_two_losses_does_not_bend_the_continuum():
+    # With beams chosen for each loss, these spectra gave 0.037.
+    job = tomllib.loads((Path(__file__).parents[2] / "jobs" / "iron-on-mgo.toml").read_text("utf-8"))
+    job |= {"layers": [], "reflections": {"count": 160}, "detector": {"x": 0.5, "y": [-0.45, 0.45]}}
+    spectra = mpibloch.spectrum(job, energies=(690, 760, 0.25))
+    lower, upper = spectra.intensity.reshape(2, -1)
+    assert mpibloch.fit(job, (spectra.energy, upper, lower)).ml_ms == pytest.approx(0.085 / 1.98, abs=0.001)
