@@ -18,6 +18,8 @@ from mpibloch.signals.norms import Errors
 
 FINER = 16  # times finer are the thresholds of the sums' reference, whose own error is then about a quarter
 REDUCED_FINER = 40  # a zone axis needs that, and with shared solves it costs little
+# The accuracy goes about as this power of the sums' error. A bare dipole owes less to weak beams.
+POWER, DIPOLE_POWER = 2.2, 1.5
 
 
 class Rule(ABC):
@@ -48,13 +50,14 @@ def refine(
 
 
 class SumsRule(Rule):
-    """The accuracy of `fast`: the coarsest that will do. Its errors go about as the root of it."""
+    """The accuracy of `fast`: the coarsest that will do."""
 
     keeps_reference = False
 
-    def __init__(self, first: float, may_share: bool = False) -> None:
+    def __init__(self, first: float, may_share: bool = False, power: float = POWER) -> None:
         """Unless directions `may_share` their beams, that must change nothing, or it is given up."""
         self._first, self._finer, self._may_share = first, first / FINER, may_share
+        self._power = power
 
     def reference(self, plan: Plan) -> Plan | None:
         if not plan.accuracy:
@@ -68,7 +71,7 @@ class SumsRule(Rule):
     def next(self, plan: Plan, reference: Plan, excess: float) -> Plan:
         if plan.is_reduced and not self._may_share:
             return replace(plan, accuracy=self._first, is_reduced=False)
-        accuracy = plan.accuracy * float(np.clip(np.nan_to_num(0.8 / excess**2.2), 1 / FINER, 0.7))
+        accuracy = plan.accuracy * float(np.clip(np.nan_to_num(0.8 / excess**self._power), 1 / FINER, 0.7))
         return (
             replace(plan, accuracy=accuracy)
             if accuracy >= FINEST

@@ -21,6 +21,8 @@ from mpibloch.quadrature.levels import Lattices, Spiral
 from mpibloch.signals.norms import Errors, limits_of
 from mpibloch.simulation.check_points import check_directions, check_points
 from mpibloch.simulation.refinement import (
+    DIPOLE_POWER,
+    POWER,
     REDUCED_FINER,
     BeamsRule,
     DirectionsRule,
@@ -114,7 +116,8 @@ class EdgeTrial(Trial):
         points = self._in_two_families(points) if may_share else points
         finer = SHARED_FINER if may_share else REDUCED_FINER if self.can_reduce else 1
         start = Plan(plan.accuracy / finer, self.can_reduce, beams=plan.beams)
-        return points, start, SumsRule(start.accuracy if may_share else plan.accuracy, may_share)
+        power = DIPOLE_POWER if all(edge.model == "dipole" for edge in self.experiment.edges) else POWER
+        return points, start, SumsRule(start.accuracy if may_share else plan.accuracy, may_share, power)
 
     def _in_two_families(self, points: Floats) -> Floats:
         """The points, each moved within its Brillouin zone, so that two solves serve each side."""
