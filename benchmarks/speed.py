@@ -13,6 +13,7 @@ import mpibloch
 from benchmarks.timing import print_header, print_row, zheevd_seconds
 from mpibloch.job.reader import read_job
 from mpibloch.plan import Plan
+from mpibloch.quadrature.levels import Spiral
 from mpibloch.running.schema import Schedule
 from mpibloch.simulation.check_points import check_directions, check_indices
 from mpibloch.simulation.self_check import SelfCheck
@@ -63,10 +64,12 @@ def errors(path: Path, result: mpibloch.Result) -> tuple[float, float | None]:
     """
     job = read_job(path)
     simulation, plan = job.simulation(), Schedule.from_json(result["restart/plan"]).settled.plan
-    points = check_directions(simulation, SKIPPED + POINTS)[-POINTS:]
-    check, sums = SelfCheck(simulation), Plan(plan.accuracy, plan.is_reduced, beams=plan.beams)
+    check, points = SelfCheck(simulation), check_directions(simulation, SKIPPED + POINTS)[-POINTS:]
+    sums = Plan(plan.accuracy, plan.is_reduced, beams=plan.beams)
+    if not job.edges:
+        points, sums = check.trial.first_sums(plan)[0], replace(sums, directions=Spiral(samples=4))
     of_sums = simulation.signal.errors(
-        check.values(points, sums), check.values(points, Plan(beams=plan.beams))
+        check.values(points, sums), check.values(points, replace(sums, accuracy=0.0, is_reduced=False))
     )
     finer = plan.directions and simulation.signal.directions(plan.directions.level + 2, job.method.tolerance)
     if finer is None:

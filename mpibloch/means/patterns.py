@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial import KDTree
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.symmetry import DECIMALS, distinct
@@ -216,16 +217,11 @@ def _overlaps(
     discs: Discs, among: Integers, reach: float, accuracy: float
 ) -> list[tuple[Floats, Integers, Integers]]:
     """One of each ±G within the reach, with the discs g and h that have g⊥ − h⊥ = G."""
-    found = [np.zeros((2, 0), np.int64)]
     faintest = _faintest_pair(accuracy)
     among = among[discs.power[among] * discs.power[among].max(initial=0) > faintest]
-    for part in batches(len(among), len(among)):
-        own = among[part]
-        gaps = discs.offsets[own, None] - discs.offsets[among]
-        close = ((gaps**2).sum(axis=2) < reach**2) & (own[:, None] > among)
-        first, second = np.nonzero(close & (np.outer(discs.power[own], discs.power[among]) > faintest))
-        found.append(np.array([own[first], among[second]]))
-    first, second = np.hstack(found)
+    second, first = among[KDTree(discs.offsets[among]).query_pairs(reach, output_type="ndarray").T]
+    is_bright = discs.power[first] * discs.power[second] > faintest
+    first, second = first[is_bright], second[is_bright]
     gaps = discs.offsets[first] - discs.offsets[second]
     order = (codes := code_of(gaps)).argsort(kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)

@@ -23,6 +23,7 @@ DEPTH_STEP = 4.0  # Å, of the integral over z; the periods of bright waves are 
 MAX_DEPTHS = 4000
 ARRANGEMENTS = 5  # of the phonons at the first level, for the strongest source; weaker ones have fewer
 FULL_POINTS = 2.5e6  # in all the slices, up to which it has them all
+FEW_QUANTITIES = 40  # in all foils, up to which a family's integrals are quicker without its density matrix
 KNOT_RATIO = 1.12  # of two paths between which F is linear; it grows smoother as the electrons dechannel
 
 
@@ -70,7 +71,13 @@ class Response:
         sources = self.scattered.sources
         curves = self.curves(centre, level)
         knots, weights = self._weights(crossing, self.cell.cosine(centre), len(curves))
-        rho = _local_density(sources, beams, pairs, crossing.depths, about)
+        c_ndum = _at_nuclei(sources, beams, crossing.depths, about)
+        ends = np.cumsum([len(source.atoms) for source in sources])
+        by_source = np.split(c_ndum, ends[:-1], axis=2)
+        if len(c_ndum) > 1 and math.prod(weights.shape[:2]) * curves.shape[1] <= FEW_QUANTITIES:
+            f_dsmqn = np.einsum("efkd,kqsmn->dsmefqn", weights, curves[knots], optimize=True)
+            return _quadratic_forms(by_source, f_dsmqn, pairs)
+        rho = _local_density(by_source, pairs)
         moments = (weights.reshape(-1, rho.shape[1]) @ rho.view(np.float32)).view(np.complex64)
         f = curves[knots].reshape(len(knots), curves.shape[1], -1).swapaxes(1, 2).reshape(-1, curves.shape[1])
         return np.asarray(
@@ -108,10 +115,8 @@ class Response:
         return math.ceil(self._thickest / self.cell.cosine(np.array(centre)) / self.cell.spacing) + 1
 
 
-def _local_density(
-    sources: list[Source], beams: CoherentBeams, pairs: Integers, depths: Floats, about: Floats
-) -> Numbers:
-    """Σ_atoms c_m c_m′* for pairs of members, as [pair, depth, (source, m, m′)]."""
+def _at_nuclei(sources: list[Source], beams: CoherentBeams, depths: Floats, about: Floats) -> Numbers:
+    """c as [member, depth, atom, m]."""
     q_xn = (beams.waves[0].k[:2] - beams.offsets[0, :2] - about)[:, None] + beams.reflections[:2]
     projector = np.vstack([source.projector(beams.reflections, q_xn) for source in sources])
     by_member = [
@@ -119,9 +124,24 @@ def _local_density(
         for wave, rows in zip(beams.waves, beams.rows, strict=True)
     ]
     c_ndum = (np.array(by_member) * beams.phases(depths)[..., None]).astype(np.complex64)
-    c_ndum = c_ndum.reshape(*c_ndum.shape[:2], -1, MODES)
-    rho = np.empty((pairs.shape[1], len(depths), len(sources), MODES, MODES), np.complex64)
-    ends = np.cumsum([len(source.atoms) for source in sources])
-    for number, c in enumerate(np.split(c_ndum, ends[:-1], axis=2)):
+    return c_ndum.reshape(*c_ndum.shape[:2], -1, MODES)
+
+
+def _local_density(by_source: list[Numbers], pairs: Integers) -> Numbers:
+    """Σ_atoms c_m c_m′* for pairs of members, as [pair, depth, (source, m, m′)]."""
+    rho = np.empty((pairs.shape[1], by_source[0].shape[1], len(by_source), MODES, MODES), np.complex64)
+    for number, c in enumerate(by_source):
         np.matmul(c[pairs[0]].swapaxes(2, 3), c[pairs[1]].conj(), out=rho[:, :, number])
     return rho.reshape(*rho.shape[:2], -1)
+
+
+def _quadratic_forms(by_source: list[Numbers], f: Numbers, pairs: Integers) -> Complexes:
+    """Σ c F c* as [pair, end, foil, quantity], from F as [depth, source, m, end, foil, quantity, m′]."""
+    members, depths = by_source[0].shape[:2]
+    total = np.zeros((math.prod(f.shape[3:6]), members, members), complex)
+    for number, c_ndum in enumerate(by_source):
+        left = c_ndum.swapaxes(0, 1).reshape(depths, -1, MODES) @ f[:, number].reshape(depths, MODES, -1)
+        left_qndum = left.reshape(depths, members, -1, len(total), MODES).transpose(3, 1, 0, 2, 4)
+        right = c_ndum.reshape(members, -1).conj().T
+        total += (left_qndum.reshape(-1, len(right)) @ right).reshape(total.shape)
+    return np.asarray(total[:, pairs[0], pairs[1]].T.reshape(-1, *f.shape[3:6]))

@@ -59,9 +59,10 @@ class Diffuse(Term):
 
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
         is_reduced = bool(plan.accuracy) and self._can_reduce
-        beams = plan.beams
-        if beams and self._solver.experiment.probe:  # only the zero layer gives the cusp at a nucleus
-            beams = replace(beams, zone=self._solver.zone_axis())
+        beams, experiment = plan.beams, self._solver.experiment
+        if beams and experiment.probe:  # on an axis, only the zero layer gives the cusp at a nucleus
+            diameter = 2 * experiment.geometry.wavenumber * experiment.beam.convergence
+            beams = replace(beams, zone=self._solver.zone_axis(diameter) or beams.zone)
         plan = Plan(
             REDUCED_ACCURACY if is_reduced else plan.accuracy, is_reduced, phonons=plan.phonons, beams=beams
         )

@@ -90,7 +90,8 @@ class XRays(Signal):
                 zolz = self.solver.zolz(slab, self._reach)
                 lit = lit.one_of_each_orbit(zolz, self.symmetry.stabiliser(points[row]))
                 y_fts = density.traces(observable, shape, lit, share)
-                yield from by_sites(row[None], lit.frequencies, y_fts[None])
+                if y_fts.any():  # a share may have no family
+                    yield from by_sites(row[None], lit.frequencies, y_fts[None])
         else:
             means = density.means(observable, shape, points[own, :2], _basis(plan), share)
             yield from by_sites(own, np.zeros((1, 3)), means[:, None])

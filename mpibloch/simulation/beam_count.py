@@ -81,13 +81,20 @@ def _refined(
     simulation: Simulation, plan: Plan, zone: tuple[int, ...] | None, compare: Compare, tolerance: float
 ) -> tuple[BeamSet, Errors]:
     limits, fewest = limits_of(tolerance), fewest_beams(simulation)
-    is_on_axis = bool(zone) or _is_wide_on_axis(simulation)
+    diameter = 2 * simulation.signal.k * simulation.experiment.beam.convergence
+    is_on_axis = bool(zone or simulation.signal.solver.zone_axis(diameter))  # and its discs overlap
     rule, most = BeamsRule(ratio=2 if is_on_axis else 4), BeamsRule.COUNTS[-1]
     best = BeamSet(min(rule.enough(fewest), rule.COUNTS[-2]), zone), Errors()
 
     def errors_of(fewer: Plan, more: Plan) -> Errors:
         nonlocal best
         assert fewer.beams and more.beams
+        if not is_on_axis and fewer.beams.count == rule.USUAL:  # the last reference may show enough
+            known = rule.enough(2 * rule.USUAL)
+            errors = compare(fewer, with_count(more, known)).times(1 + _remainder(rule.USUAL, known))
+            if (judged := errors.times(1 / (1 + _remainder(rule.USUAL // 2, known)))).over(limits) <= 1:
+                best = fewer.beams, errors
+                return judged
         change, counts = compare(fewer, more), (fewer.beams.count, more.beams.count)
         if is_on_axis:
             remainder = UNDER_PROBE if fewest else IN_LAYER
@@ -107,15 +114,6 @@ def _refined(
     refine(rule, replace(plan, beams=best[0]), errors_of, limits)
     beams, errors = best
     return beams, errors._replace(rms=errors.rms + FAR_ZONES) if is_on_axis and not zone else errors
-
-
-def _is_wide_on_axis(simulation: Simulation) -> bool:
-    """Whether the discs of a zone axis overlap."""
-    experiment, solver = simulation.experiment, simulation.signal.solver
-    radius = experiment.geometry.wavenumber * experiment.beam.convergence
-    if not radius or not solver.zone_axis():
-        return False
-    return bool(experiment.probe) or solver.zolz(experiment.stack.main, 2 * radius).members(radius) > 1
 
 
 def fewest_beams(simulation: Simulation) -> float:

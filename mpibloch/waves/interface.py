@@ -97,9 +97,12 @@ class WaveSolver(Protocol):
     def zolz(self, slab: int, reach: float = math.inf) -> Zolz:
         return Zolz.of(self.reflections(slab), reach)
 
-    def zone_axis(self) -> tuple[int, ...] | None:
-        """[uvw], if the beam runs along a zone axis, and every crystal has the same indices for it."""
-        stack, zolz = self.experiment.stack, self.zolz(self.experiment.stack.main)
+    def zone_axis(self, reach: float = math.inf) -> tuple[int, ...] | None:
+        """[uvw], if the beam runs along a zone axis whose first two reflections are within the reach.
+
+        Every crystal must have the same indices for it.
+        """
+        stack, zolz = self.experiment.stack, self.zolz(self.experiment.stack.main, reach)
         main, *layers = (
             stack.slabs[slab].medium.geometry.reciprocal for slab in (stack.main, *stack.crystals)
         )
