@@ -9,7 +9,6 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.spatial import KDTree
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.symmetry import DECIMALS, distinct

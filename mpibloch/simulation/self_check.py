@@ -224,9 +224,8 @@ class SelfCheck:
 
     def _vibration(self, plan: Plan, points: Floats, rough: Plan) -> Errors:
         """What the intensity of an energy loss lacks because the ionised atom is at rest."""
-        at_rest, vibrating = (
-            self._at(points, replace(rough, terms=one)) for one in ("coherent", "vibrating")
-        )
+        at_rest = self._at(points, replace(rough, terms="coherent"))
+        vibrating = self._at(points, replace(rough, terms="vibrating"))
         whole = self._at(points, rough)
         return self.trial.errors(plan, whole + vibrating - at_rest, whole)._replace(magnetic_rms=0.0)
 
