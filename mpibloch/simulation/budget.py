@@ -10,6 +10,7 @@ from mpibloch.methods.table import has_tolerance
 from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.spreads import grain_count
 from mpibloch.signals.norms import limits_of
+from mpibloch.simulation.refinement import BeamsRule
 from mpibloch.simulation.self_check import Settled
 
 NAMES = {
@@ -75,12 +76,9 @@ def doubts_on(settled: Settled, experiment: Experiment, choice: Choice) -> list[
     lines = budget_lines(settled, choice)
     past = {name: _percent(error) for name, error in lines.items() if error > DOUBTFUL * choice.tolerance}
     doubts = []
-    if "beams" in past:
-        cure = (
-            "no more are chosen"
-            if experiment.reflections.is_chosen
-            else "give more, or leave [reflections] out"
-        )
+    chosen = settled.plan.beams
+    if "beams" in past and (not chosen or chosen.count == BeamsRule.COUNTS[-1]):
+        cure = "no more are chosen" if chosen else "give more, or leave [reflections] out"
         doubts.append(f"reflections: these beams are too few, and leave an error of {past['beams']}; {cure}")
     if "sums" in past and not has_tolerance(choice):
         doubts.append(
