@@ -6,6 +6,10 @@ cdef enum:
     LANES = 8
     ROWS = 8
 
+ctypedef fused lanes_of_waves:
+    floats
+    wide_floats
+
 
 cdef inline void decode(int64_t code, int64_t* indices) noexcept nogil:
     cdef int64_t half = 1 << 19, axis
@@ -48,11 +52,11 @@ def places(const int64_t[::1] codes, const int64_t[::1] strides):
 
 
 cdef vectorised convolve(Py_ssize_t n, const float* table, const int64_t* rows, const int64_t* columns,
-                         const floats* x, floats* y) noexcept nogil:
+                         const lanes_of_waves* x, lanes_of_waves* y) noexcept nogil:
     """y_g += Σ_h table[row_g + column_h] x_h. Eight rows at a time keep their sums in registers."""
     cdef Py_ssize_t block, g, h
     cdef int64_t o
-    cdef floats value, y0, y1, y2, y3, y4, y5, y6, y7
+    cdef lanes_of_waves value, y0, y1, y2, y3, y4, y5, y6, y7
     cdef entries u0, u1, u2, u3, u4, u5, u6, u7
     for block in range((n + ROWS - 1) // ROWS):
         g = block * ROWS
@@ -77,7 +81,7 @@ cdef class Couplings:
     cdef const float[:, ::1] tables
     cdef const double[::1] scales
     cdef int64_t[:, ::1] offsets
-    cdef float[:, :, ::1] work
+    cdef float[:, ::1] work
 
     def __init__(self, const float[:, ::1] tables, const int64_t[::1] rows, const int64_t[::1] columns,
                  const double[::1] scales):
@@ -90,7 +94,7 @@ cdef class Couplings:
         require(within(columns, -lowest, tables.shape[1] - highest), "a row and a column lead outside the tables")
         self.beams, self.parts, self.tables, self.scales = scales.shape[0], tables.shape[0], tables, scales
         self.offsets = np.empty((2, self.beams + ROWS), np.int64)
-        self.work = np.zeros((3, self.beams + ROWS, LANES), np.float32)
+        self.work = np.zeros((3, (self.beams + ROWS) * 2 * LANES), np.float32)
         for g in range(self.beams + ROWS):  # the last block of rows is padded with the first beam
             self.offsets[0, g] = rows[g if g < self.beams else 0]
             self.offsets[1, g] = columns[g if g < self.beams else 0]
@@ -108,28 +112,34 @@ cdef class Couplings:
 
     cdef void add_product(self, Py_ssize_t waves, const double* x, double* y) noexcept nogil:
         """y += H x, in single precision. A complex wave takes two lanes."""
-        cdef Py_ssize_t n = self.beams, parts = self.parts, batch, lane, lanes, g, part, start
+        cdef Py_ssize_t n = self.beams, parts = self.parts, first = 0, width, lane, lanes, g, part, start
         cdef const double* scales = &self.scales[0]
-        cdef float* given = &self.work[0, 0, 0]
-        cdef float* turned = &self.work[1, 0, 0]  # i x
-        cdef float* found = &self.work[2, 0, 0]
-        for batch in range((parts * waves + LANES - 1) // LANES):
-            lanes = min(<Py_ssize_t>LANES, parts * waves - batch * LANES)
+        cdef const int64_t* rows = &self.offsets[0, 0]
+        cdef const int64_t* columns = &self.offsets[1, 0]
+        cdef float* given = &self.work[0, 0]
+        cdef float* turned = &self.work[1, 0]  # i x
+        cdef float* found = &self.work[2, 0]
+        while first < parts * waves:
+            width = 2 * LANES if HAS_WIDE_FLOATS and parts * waves - first > LANES else LANES
+            lanes = min(width, parts * waves - first)
             for lane in range(lanes):
-                start = (batch * LANES + lane) // parts * parts * n + lane % parts
+                start = (first + lane) // parts * parts * n + lane % parts
                 for g in range(n):
-                    given[g * LANES + lane] = <float>(scales[g] * x[start + parts * g])
-            for g in range(n * LANES):
-                found[g] = 0
-            for g in range(n * LANES // 2 if parts == 2 else 0):
+                    given[g * width + lane] = <float>(scales[g] * x[start + parts * g])
+            memset(found, 0, (n + ROWS) * width * sizeof(float))
+            for g in range(n * width // 2 if parts == 2 else 0):
                 turned[2 * g], turned[2 * g + 1] = -given[2 * g + 1], given[2 * g]
             for part in range(parts):
-                convolve(n, &self.tables[part, 0], &self.offsets[0, 0], &self.offsets[1, 0],
-                         <floats*>&self.work[part, 0, 0], <floats*>found)
+                if width == LANES:
+                    convolve[floats](n, &self.tables[part, 0], rows, columns, <floats*>&self.work[part, 0], <floats*>found)
+                else:
+                    convolve[wide_floats](n, &self.tables[part, 0], rows, columns, <wide_floats*>&self.work[part, 0],
+                                          <wide_floats*>found)
             for lane in range(lanes):
-                start = (batch * LANES + lane) // parts * parts * n + lane % parts
+                start = (first + lane) // parts * parts * n + lane % parts
                 for g in range(n):
-                    y[start + parts * g] += scales[g] * found[g * LANES + lane]
+                    y[start + parts * g] += scales[g] * found[g * width + lane]
+            first += width
 
     def times(self, x):
         """H x."""

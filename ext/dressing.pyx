@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from checks cimport require, within
-from dispatch cimport floats, source, target, vectorised
+from dispatch cimport HAS_WIDE_FLOATS, floats, source, target, vectorised, wide_floats
 from linear cimport cholesky, divide, multiply
 
 include "couplings.pxi"

@@ -105,28 +105,31 @@ cdef class RadialForm(DipoleForm):
         return 0
 
 
-cdef vectorised add_octupoles(const Block* block, single_source radial, single_target f) noexcept nogil:
+cdef vectorised add_octupoles(const Block* block, const float* radial, floats* f) noexcept nogil:
     """Scales the three dipoles in `f`, and puts the seven octupoles after them."""
-    cdef Py_ssize_t g, lane, i, plane = LANES * block.stride
+    cdef const floats* rows = <const floats*>block.rows
+    cdef const float* columns = block.columns
+    cdef Py_ssize_t g, lane, stride = block.stride
     cdef int row
-    cdef float x, y, z, square, fraction, first, third, side
+    cdef float fraction, sign = block.sign
+    cdef float found[2 * LANES]
+    cdef floats x, y, z, square, first, third, side
     for g in range(block.count):
+        x, y, z = sign * (rows[0] - columns[g]), sign * (rows[1] - columns[stride + g]), sign * (rows[2] - columns[2 * stride + g])
+        square = x * x + y * y + z * z
         for lane in range(LANES):
-            x = block.sign * (block.rows[lane] - block.columns[g])
-            y = block.sign * (block.rows[LANES + lane] - block.columns[block.stride + g])
-            z = block.sign * (block.rows[2 * LANES + lane] - block.columns[2 * block.stride + g])
-            square, i = x * x + y * y + z * z, LANES * g + lane
-            row = table_row(square, &fraction)
-            first = radial[2 * row] + fraction * (radial[2 * row + 2] - radial[2 * row])
-            third = (radial[2 * row + 1] + fraction * (radial[2 * row + 3] - radial[2 * row + 1])) / square
-            f[i], f[plane + i], f[2 * plane + i] = first * f[i], first * f[plane + i], first * f[2 * plane + i]
-            side = third * sqrtf(0.375) * (5 * z * z - square)
-            f[3 * plane + i] = third * z * (5 * z * z - 3 * square) / 2
-            f[4 * plane + i], f[5 * plane + i] = side * x, side * y
-            f[6 * plane + i] = third * sqrtf(3.75) * z * (x * x - y * y)
-            f[7 * plane + i] = third * sqrtf(15) * z * x * y
-            f[8 * plane + i] = third * sqrtf(0.625) * x * (x * x - 3 * y * y)
-            f[9 * plane + i] = third * sqrtf(0.625) * y * (3 * x * x - y * y)
+            row = 2 * table_row((<float*>&square)[lane], &fraction)
+            found[lane] = radial[row] + fraction * (radial[row + 2] - radial[row])
+            found[LANES + lane] = radial[row + 1] + fraction * (radial[row + 3] - radial[row + 1])
+        first, third = (<floats*>found)[0], (<floats*>found)[1] / square
+        f[g], f[stride + g], f[2 * stride + g] = first * f[g], first * f[stride + g], first * f[2 * stride + g]
+        side = third * sqrtf(0.375) * (<float>5 * z * z - square)
+        f[3 * stride + g] = third * z * (<float>2.5 * z * z - <float>1.5 * square)
+        f[4 * stride + g], f[5 * stride + g] = side * x, side * y
+        f[6 * stride + g] = third * sqrtf(3.75) * z * (x * x - y * y)
+        f[7 * stride + g] = third * sqrtf(15) * z * x * y
+        f[8 * stride + g] = third * sqrtf(0.625) * x * (x * x - <float>3 * y * y)
+        f[9 * stride + g] = third * sqrtf(0.625) * y * (<float>3 * x * x - y * y)
 
 
 cdef class WhiteLineForm(DipoleForm):
@@ -141,7 +144,7 @@ cdef class WhiteLineForm(DipoleForm):
 
     cdef int fill(self, const Block* block, float* f) except -1 nogil:
         DipoleForm.fill(self, block, f)
-        add_octupoles(block, &self.radial[0, 0], f)
+        add_octupoles(block, &self.radial[0, 0], <floats*>f)
         return 0
 
 

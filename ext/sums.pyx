@@ -6,7 +6,7 @@ from cpython.ref cimport PyObject
 from libc.math cimport M_PI, cosf, exp, expf, fabs, sinf, sqrt, sqrtf
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
-from scipy.linalg.cython_blas cimport sgemm
+from scipy.linalg.cython_blas cimport sgemm, ssyrk
 
 from checks cimport require
 from dispatch cimport bits, floats, single_source, single_target, source, target, vectorised

@@ -235,7 +235,7 @@ cdef class Terms:
                         for j in range(n):
                             left = ((line * per_line + block * size + c) * parts + part) * bright.bright + j
                             scale_singles(stride, t_values + left * stride, &other.rest[0], scaled + ((c * parts + part) * n + j) * stride)
-                product(True, rows, rows, stride, scaled, stride, scaled, stride, block > 0, grams + line * rows * rows)
+                gram_matrix(rows, stride, scaled, block > 0, grams + line * rows * rows)
         for t in range(self.thickness.shape[0]):
             fading = exp(2 * (self.decay - own_decay) * self.thickness[t])
             for j in range(n):

@@ -306,3 +306,13 @@ cdef inline void product(bint transposed, int rows, int columns, int inner, cons
     cdef char form = b"T" if transposed else b"N"
     sgemm(&form, "N", &columns, &rows, &inner, &one, <float*>right, &right_stride, <float*>left, &left_stride, &kept,
           result, &columns)
+
+
+cdef inline void gram_matrix(int rows, int inner, const float* values, float kept, float* result) noexcept nogil:
+    """result = values valuesᵀ + kept · result, in C order."""
+    cdef float one = 1
+    cdef int i, j
+    ssyrk("U", "T", &rows, &inner, &one, <float*>values, &inner, &kept, result, &rows)
+    for i in range(rows):
+        for j in range(i):
+            result[j * rows + i] = result[i * rows + j]
