@@ -97,7 +97,7 @@ cdef class Contraction:
         return 0
 
     cdef int run(self, Rows rows, Rows columns, bint outgoing_rows, const Columns* x, double least, double least_change,
-                 bint by_row, float* result) except -1 nogil:
+                 float* result) except -1 nogil:
         """result[atom, line, plane, part, width, row]"""
         cdef Py_ssize_t stride = columns.stride, plane_stride = x.parts * x.width * rows.stride
         cdef Py_ssize_t line_stride = self.planes * plane_stride, start, line, axis, lane, u, part, plane, offset
@@ -113,7 +113,7 @@ cdef class Contraction:
         block.columns, block.stride, block.sign = &columns.k[0, 0], stride, 1 if outgoing_rows else -1
         for eight in range(rows.stride // LANES):
             start = eight * LANES
-            power = rows.k[3, start] if by_row else 1
+            power = rows.k[3, start]
             while reach > 1 and columns.k[3, reach - 1] * power < least:
                 reach -= 1
             while change_reach > reach or change_reach and columns.k[3, change_reach - 1] * power < least_change:
@@ -139,14 +139,15 @@ cdef class Contraction:
                                      plane_stride, rows.stride)
         return 0
 
-    def apply(self, Rows incoming not None, const float[:, ::1] x, Rows outgoing not None, double least, bint by_row):
-        """T[line, plane, w, outgoing row] from x[w, incoming row]. Unless `by_row`, no outgoing row counts as faint."""
-        if x.shape[1] != incoming.stride or x.shape[0] % QUAD or x.shape[0] == 0:
-            raise ValueError("x must have the incoming rows, and columns in fours")
-        result = np.empty((self.lines, self.planes, x.shape[0], outgoing.stride), np.float32)
+    def apply(self, Rows summed not None, const float[:, ::1] x, Rows kept not None, double least,
+              double least_change, bint keeps_outgoing):
+        """T[line, plane, w, kept row] from x[w, summed row]."""
+        if x.shape[1] != summed.stride or x.shape[0] % QUAD or x.shape[0] == 0:
+            raise ValueError("x must have the summed rows, and columns in fours")
+        result = np.empty((self.lines, self.planes, x.shape[0], kept.stride), np.float32)
         cdef float[:, :, :, ::1] t = result
         cdef Columns columns = Columns(&x[0, 0], 1, 0, 1, 0, x.shape[0])
-        self.aim(incoming)
+        self.aim(summed if keeps_outgoing else kept)
         with nogil:
-            self.run(outgoing, incoming, True, &columns, least, least, by_row, &t[0, 0, 0, 0])
+            self.run(kept, summed, keeps_outgoing, &columns, least, least_change, &t[0, 0, 0, 0])
         return result

@@ -98,9 +98,9 @@ cdef class Sums:
                 size_out = planes * second.parts * second.bright * first.stride
                 t_in, t_out = self.from_incoming.take(first.atoms * size_in), self.from_outgoing.take(first.atoms * size_out)
                 bright_columns(first, &x)
-                self.contraction.run(second, first, True, &x, limits[0], limits[2], True, t_in)
+                self.contraction.run(second, first, True, &x, limits[0], limits[2], t_in)
                 bright_columns(second, &x)
-                self.contraction.run(first, second, False, &x, limits[1], max(limits[1], limits[2]), True, t_out)
+                self.contraction.run(first, second, False, &x, limits[1], max(limits[1], limits[2]), t_out)
                 for u in range(first.atoms):
                     self.terms.integrate(first, second, u, t_in + u * size_in, t_out + u * size_out, &limits[3])
                     self.add_atom(u, &self.terms.result[0, 0, 0], &r[pair, 0, 0, 0, 0])
@@ -130,7 +130,7 @@ cdef class Sums:
             limits = self.limits_of(first.rows, outgoing.rows)
             x = Columns(&first.values[0, 0, 0, 0], atoms, width * first.rows.stride, 1, 0, width)
             with nogil:
-                self.contraction.run(outgoing.rows, first.rows, True, &x, limits[0], limits[2], True, t_in)
+                self.contraction.run(outgoing.rows, first.rows, True, &x, limits[0], limits[2], t_in)
                 for u in range(atoms):
                     by_atom[...] = 0
                     for line in range(lines):

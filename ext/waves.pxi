@@ -102,6 +102,14 @@ cdef class Rows:
             for axis in range(3):
                 self.direction[axis] = wavevectors[axis, 0] / sqrt(length)
 
+    def brightest(self, double least):
+        """The first rows, in whole eights, which hold all those with a greater share of the power."""
+        cdef Rows head = Rows.__new__(Rows)
+        head.stride = padded(max(np.count_nonzero(np.asarray(self.k[3]) > least), 1), LANES)
+        head.count, head.k = min(head.stride, self.count), self.k[:, :head.stride].copy()
+        head.direction, head.accuracy = self.direction, self.accuracy
+        return head
+
     def described(self):
         """The rows' wave vectors in double precision, and their shares of the power."""
         kept, vectors = self.rows >= 0, np.empty((3, self.count))

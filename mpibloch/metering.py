@@ -1,7 +1,7 @@
 """The steps of a calculation are counted beforehand, and timed as they happen."""
 
 import time
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -18,13 +18,13 @@ class Meter:
     def __init__(self) -> None:
         self.poll: Callable[[], None] = lambda: None
         self.stage = ""  # of the self-check, for the user
-        self.counts: Counter[str] = Counter()
+        self.counts: dict[str, float] = defaultdict(float)
         # The seconds and the counts of the last steps of each kind.
-        self.timings: dict[str, deque[tuple[float, int]]] = defaultdict(lambda: deque(maxlen=2000))
+        self.timings: dict[str, deque[tuple[float, float]]] = defaultdict(lambda: deque(maxlen=2000))
         self._timed = 0.0
 
     @contextmanager
-    def step(self, kind: str, count: int = 1) -> Iterator[None]:
+    def step(self, kind: str, count: float = 1) -> Iterator[None]:
         self.poll()
         start, before = time.perf_counter(), self._timed
         yield

@@ -27,6 +27,11 @@ class Site:
     moment_sign: int = 1
     displacement_source: str = "given"  # or "tabulated", or "guessed"
 
+    @property
+    def b_iso(self) -> float:
+        """The mean of B over all directions, or zero."""
+        return 0.0 if self.displacement is None else float(np.trace(self.displacement)) / 3
+
 
 @dataclass(frozen=True, eq=False)
 class Structure:

@@ -100,7 +100,7 @@ def _with_b_iso(table: Table, structure: Structure | None) -> Structure | None:
 def _check_displacements(table: Table, structure: Structure) -> None:
     large, small = {}, {}
     for site in structure.sites:
-        b = 0.0 if site.displacement is None else float(np.trace(site.displacement)) / 3
+        b = site.b_iso
         if b > (_MOST_B_OF_HYDROGEN if site.element == "H" else _MOST_B):
             large[site.label] = b
         elif 0 < b < _LEAST_B:

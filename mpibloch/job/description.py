@@ -115,7 +115,7 @@ def _sites(job: Job, axes: Floats) -> list[dict[str, Any]]:
     """Atoms alike in all but their position share an entry."""
     groups: dict[tuple[Any, ...], list[Site]] = {}
     for site in job.crystal.structure.sites:
-        b = None if site.displacement is None else round(float(np.trace(site.displacement)) / 3, 6)
+        b = None if site.displacement is None else round(site.b_iso, 6)
         own = site.moment_direction
         direction = tuple(_plain((job.magnetism.direction if own is None else axes @ own).round(6)))
         groups.setdefault((site.label, site.element, site.occupancy, b, direction), []).append(site)

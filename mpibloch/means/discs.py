@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.symmetry import DECIMALS, distinct
+from mpibloch.methods.fast.thresholds import SINGLE_PRECISION
 from mpibloch.plan import BeamSet, Plan
 from mpibloch.quadrature.lattices import LAGRANGE_STEPS, lagrange
 from mpibloch.setup.experiment import Experiment
@@ -106,13 +107,14 @@ class DiscAmplitudes:
         self._experiment, self._store, self._spacing = solver.experiment, solver.store, spacing
         self.discs, self.accuracy, self._foils = discs, plan.accuracy, len(solver.experiment.stack.series)
         self._waves = solver.incoming(plan)
+        self._precision = np.complex64 if plan.accuracy > SINGLE_PRECISION else np.complex128
 
     def single(self, directions: Floats, discs: Integers) -> Complexes:
         """The amplitude of one disc for each direction, as [n, foil]."""
         wanted, columns = np.unique(discs, return_inverse=True)
         nodes, places, weights = self._nodes(directions)
         table = self._table(nodes, wanted).reshape(-1, self._foils)
-        return _weighted(table, places * len(wanted) + columns[:, None], weights)
+        return _weighted(table, places * len(wanted) + columns[:, None], weights).astype(complex)
 
     def every(self, directions: Floats, discs: Integers) -> Complexes:
         """The amplitude of each of these discs for each direction, as [n, disc, foil]."""
@@ -138,7 +140,7 @@ class DiscAmplitudes:
         return nodes, places.reshape(len(corners), -1)[corner_of], weights
 
     def _table(self, nodes: Floats, discs: Integers) -> Complexes:
-        table = np.empty((len(nodes), len(discs), self._foils), complex)
+        table = np.empty((len(nodes), len(discs), self._foils), self._precision)
         for row, (x, y) in zip(table, nodes.tolist(), strict=True):
             key = self._waves, self.discs, x, y
             self._store.get(key, partial(self._row, x, y)).take(discs, 0, row, "clip")
@@ -156,7 +158,7 @@ class DiscAmplitudes:
                 power = np.zeros(part.shape)  # beams above one another add as intensities too
                 np.add.at(power, discs, np.abs(amplitudes) ** 2)
                 part[:] = np.sqrt(power) * np.exp(1j * np.angle(part))
-        return row
+        return row.astype(self._precision)
 
 
 def _weighted(table: Complexes, places: Integers, weights: Floats) -> Complexes:
@@ -168,5 +170,6 @@ def _weighted(table: Complexes, places: Integers, weights: Floats) -> Complexes:
     from scipy.sparse import csr_array
 
     starts = np.arange(len(places) + 1) * places.shape[1]
-    matrix = csr_array((weights.ravel(), places.ravel(), starts), (len(places), len(table)))
-    return np.asarray(matrix @ table.view(float)).view(complex)
+    real = table.real.dtype
+    matrix = csr_array((weights.astype(real).ravel(), places.ravel(), starts), (len(places), len(table)))
+    return np.asarray(matrix @ table.view(real)).view(table.dtype)

@@ -7,7 +7,7 @@ terms of a probe's image.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -31,6 +31,8 @@ from mpibloch.waves.interface import Waves, WaveSolver
 # These set only the cost of an error, which the levels of the self-check measure.
 DEPTH_STEP = 12.0  # Å; on a zone axis the periods of bright waves are longer than twice this
 FAMILY_SAMPLES = 32  # at most: what a pair of families at one depth counts for, among `Lattices.samples`
+OBLIQUE_SAMPLES = 8.0  # times its size: an oblique term's pairs, over `Lattices.samples`
+OBLIQUE_RADIANS = 120.0  # of such a term over the foil, whose depths cost as much as a pair of families
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,16 @@ class _Prepared:
     @property
     def nbytes(self) -> int:
         return sum(one.nbytes for one in self.by_lines)
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """The incoming families that take the same depths."""
+
+    g_z: float | None
+    size: float  # of their largest term
+    families: Integers
+    classes: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +83,12 @@ class FamilyMeans:
 
     def of(self, points: Floats, lattices: Lattices, share: Share) -> Iterator[Mean]:
         all_lines = self._ionised.lines
-        classes, depths = self._sampling(lattices)
-        sums = self._sums(depths)
+        sums = self._sums(self._sampling(lattices)[1])
         for tilt, own, _ in by_tilt(points):
             illumination = self._illumination(tilt, lattices)
             shape = len(own), len(illumination.frequencies)
             totals = [np.zeros(shape + lines.shape, complex) for lines in all_lines]
-            for pair in self._pairs(sums, illumination.families, points[own], lattices, classes, share):
+            for pair in self._pairs(sums, illumination.families, points[own], lattices, share):
                 for index, piece in self._amplitudes(sums, pair):
                     terms, values = _terms(all_lines[index], pair, piece)
                     totals[index][:, :, :, piece.foils][np.ix_(pair.points, terms)] += values
@@ -92,11 +103,12 @@ class FamilyMeans:
         directions = np.vstack([family.directions for family in families])
         aperture, exit_families = self._exits(points[tilt_of == 0], lattices)
         sinks = len(distinct(exit_families)[0])
-        classes, depths = self._sampling(lattices)
+        depths = self._sampling(lattices)[1]
         solves = solve_count(ionised.incoming, directions), solve_count(ionised.outgoing, aperture.nodes)
         shared, divided = solves if sinks > 1 else solves[::-1]
         series = self._experiment.stack.series
-        count = len(families) * sinks / classes
+        batches = self._batches(families, lattices)
+        count = sinks * sum(self._weight(one.g_z) * len(one.families) / one.classes for one in batches)
         all_depths = depths.count * len(series) if ionised.method.accuracy else 100 + series.sum()
         steps = {
             "shared field": shared,
@@ -174,7 +186,6 @@ class FamilyMeans:
         families: list[Family],
         points: Floats,
         lattices: Lattices,
-        classes: int,
         share: Share,
     ) -> Iterator[_FamilyPair]:
         """This share's pairs. Sources are incoming families, and sinks are outgoing ones."""
@@ -183,39 +194,73 @@ class FamilyMeans:
         indices, family_of = distinct(exit_families)
         members = rows_at(family_of)
         innermost = [nodes[np.abs(aperture.nodes[nodes]).sum(axis=1).argmin()] for nodes in members]
-        sources = np.arange(len(families))
         sinks = solves_together(ionised.outgoing, aperture.nodes[innermost])
-        if len(sinks) >= share.count and self._blocks(families, self._sampling(lattices)[1]) <= 1:
-            sinks = share.of(sinks)
-        else:
-            sources = share.of(sources)
         # Few families must cover the depth evenly. Without an aperture, no tile changes a point's depths.
         staggers_in = np.arange(len(families)) * STEPS[2] % 1
         staggers_out = (indices @ STEPS[:2] % 1).argsort().argsort() / len(indices) * bool(self._aperture)
-        served = replace(aperture, weights=classes * aperture.weights).by_node()
-        has_oblique = any(family.g_z for family in families)
-        for sink, numbers, all_incoming in meetings(
-            self._solver.store,
-            pairs.classes(np.array([family.index for family in families]), sources, classes, outgoing=False),
-            pairs.classes(indices, sinks, classes, outgoing=True),
-            lambda n: (sums[0], families[n].directions.tobytes()),
-            lambda n: self._prepared(ionised.incoming, sums, families[n].directions, bool(families[n].g_z)),
-        ):
-            nodes = members[sink]
-            for outgoing in self._prepared(ionised.outgoing, sums, aperture.nodes[nodes], has_oblique):
-                rows, weights_po = _weights_of([served[node] for node in nodes[outgoing.members]])
-                for number, incoming in zip(numbers, all_incoming, strict=True):
-                    stagger = (staggers_in[number] + staggers_out[sink]) % 1
-                    yield _FamilyPair(families[number], incoming, outgoing, stagger, rows, weights_po)
+        served = aperture.by_node()
+
+        def key(batch: _Batch, number: int) -> tuple:
+            return sums[0], families[number].directions.tobytes(), batch.g_z, batch.size
+
+        def source(batch: _Batch, number: int) -> list[_Prepared]:
+            return self._prepared(ionised.incoming, sums, families[number].directions, batch)
+
+        for batch in self._batches(families, lattices):
+            sources, own_sinks = self._of_share(batch, families, sinks, lattices, share)
+            classes = pairs.classes(indices, own_sinks, batch.classes, outgoing=True)
+            met = meetings(self._solver.store, sources, classes, partial(key, batch), partial(source, batch))
+            for sink, numbers, all_incoming in met:
+                nodes = members[sink]
+                for outgoing in self._prepared(ionised.outgoing, sums, aperture.nodes[nodes], batch):
+                    rows, weights_po = _weights_of([served[node] for node in nodes[outgoing.members]])
+                    weights_po *= batch.classes
+                    for number, incoming in zip(numbers, all_incoming, strict=True):
+                        stagger = (staggers_in[number] + staggers_out[sink]) % 1
+                        yield _FamilyPair(families[number], incoming, outgoing, stagger, rows, weights_po)
+
+    def _batches(self, families: list[Family], lattices: Lattices) -> Iterator[_Batch]:
+        """An oblique term needs many depths, but only so many pairs as its size calls for."""
+        assert lattices.samples
+        sinks = self._family_count(self._aperture, self._divisions(lattices)[1])
+        classes = self._sampling(lattices)[0]
+        by_beat: dict[float | None, list[int]] = {}
+        for number, family in enumerate(families):
+            by_beat.setdefault(family.g_z, []).append(number)
+        for g_z, numbers in by_beat.items():
+            size = max(families[number].size for number in numbers)
+            wanted = OBLIQUE_SAMPLES * size * lattices.samples
+            sparse = int(min(len(numbers) * sinks / wanted, sinks / pairs.CLASS_NODES)) | 1
+            yield _Batch(g_z, size, np.array(numbers), max(sparse, classes) if g_z else classes)
+
+    def _of_share(
+        self, batch: _Batch, families: list[Family], sinks: Integers, lattices: Lattices, share: Share
+    ) -> tuple[dict[int, int], Integers]:
+        """Its sources with their classes, and its sinks. They are so divided that few are prepared twice."""
+        indices = np.array([family.index for family in families])
+        classes = pairs.classes(indices, batch.families, batch.classes, outgoing=False)
+        if batch.g_z:
+            sources = share.of(np.array(sorted(classes, key=classes.__getitem__)))
+        elif len(sinks) >= share.count and self._blocks(families, self._sampling(lattices)[1]) <= 1:
+            sources, sinks = batch.families, share.of(sinks)
+        else:
+            sources = share.of(batch.families)
+        return {source: classes[source] for source in sources.tolist()}, sinks
+
+    def _weight(self, g_z: float | None) -> float:
+        """What a pair costs, over one of the ZOLZ."""
+        return 1 + (g_z or 0) * float(self._experiment.stack.series.max()) / OBLIQUE_RADIANS
 
     def _prepared(
-        self, waves: Waves, sums: list[FamilySums], directions: Floats, is_oblique: bool
+        self, waves: Waves, sums: list[FamilySums], directions: Floats, batch: _Batch
     ) -> list[_Prepared]:
         ionised, found = self._ionised, []
         by_member = [ionised.inside(waves, x, y) for x, y in directions.tolist()]
         with self._solver.meter.step("preparation", len(by_member)):
             for members, alike in interfering(by_member, directions):
-                by_lines = [one.prepare(alike, waves is ionised.outgoing, is_oblique) for one in sums]
+                by_lines = [
+                    one.prepare(alike, waves is ionised.outgoing, batch.g_z, batch.size) for one in sums
+                ]
                 found.append(_Prepared(members, np.array([wave.k[2] for wave in alike]), by_lines))
         return found
 
@@ -229,7 +274,7 @@ class FamilyMeans:
         for index, (one, lines) in enumerate(zip(sums, ionised.lines, strict=True)):
             at_atoms_un = (lines.atoms.positions + stack.slabs[ionised.slab].medium.origin) @ g.T
             incoming, outgoing = pair.incoming.by_lines[index], pair.outgoing.by_lines[index]
-            with self._solver.meter.step("pair"):
+            with self._solver.meter.step("pair", self._weight(pair.family.g_z)):
                 for piece in one.amplitudes(incoming, outgoing, pair.stagger, pair.family.g_z):
                     self._solver.meter.poll()
                     if self._experiment.probe:
@@ -267,9 +312,10 @@ def _terms(lines: Lines, pair: _FamilyPair, piece: FamilyAmplitudes) -> tuple[In
         x = np.array([products(a, weights_o) for weights_o in pair.weights_po])
     else:  # member by member, which is then the shorter way
         x = np.array([products(a[..., [o]], np.ones(1)) for o in range(members)])
+    x = np.tensordot(lines.atoms.shares.astype(x.real.dtype), x, (1, 4))  # the atoms into their groups
+    x = np.moveaxis(x, 0, 4)
     into_terms = (term_of == np.arange(len(terms))[:, None]) * weights
     x = np.tensordot(into_terms, x, (1, 1)).swapaxes(0, 1)
-    x = np.moveaxis(np.tensordot(lines.atoms.shares, x, (1, 4)), 0, 4)  # the atoms into their groups
     x = x if points < members else np.tensordot(pair.weights_po, x, 1)
     # The real part of this times exp(iG·r) is the Hermitian part of X exp(iG·r), packed as Re + Im.
     return terms, ((1 - 1j) * x + (1 + 1j) * x.swapaxes(-1, -2)) / 2

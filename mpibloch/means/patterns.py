@@ -5,7 +5,7 @@ It is taken over the aperture's directions if that is the smaller of the two, an
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -121,11 +121,10 @@ class PatternMeans:
         for part in batches(len(all_kappa) * bool(len(seen)), len(seen) * self._foils):
             kappa = all_kappa[part]
             roots = np.sqrt(weights[part])
-            a_ngt = amplitudes.every(tilt + kappa, seen) * roots[:, None, None]
+            a_ngt = amplitudes.every(tilt + kappa, seen)
+            a_ngt *= roots[:, None, None]
             x, y = (np.add.outer(kappa[:, i], discs.offsets[seen, i]) / k for i in (0, 1))
-            passed = lru_cache(64 * BATCH // x.size)(
-                lambda a, b, x=x, y=y: shape.passes(x - a / k, y - b / k)
-            )
+            passed = lru_cache(64 * BATCH // x.size)(partial(self._passed, x, y, a_ngt.real.dtype))
             frequencies, terms = [], []
             for g, first, second in pairs:
                 lit = np.flatnonzero(self._in_cone(kappa + g))
@@ -135,16 +134,22 @@ class PatternMeans:
                 if g.any():  # twice, for −G
                     phases = self._phases(tilt, kappa[lit]) * self._phases(tilt, kappa[lit] + g).conj()
                     product = amplitudes.every(tilt + kappa[lit] + g, second).conj()
-                    product *= a_ngt[np.ix_(lit, first)] * (2 * roots[lit, None] * phases)[:, None]
+                    product *= a_ngt[lit].take(first, axis=1)
+                    product *= (2 * roots[lit, None] * phases).astype(product.dtype)[:, None]
                 else:
-                    product = np.abs(a_ngt) ** 2 + 0j
+                    product = (np.abs(a_ngt) ** 2).astype(a_ngt.dtype)
                 with self._solver.meter.step("pair", 0 if g.any() else len(lit) * len(positions)):
-                    flat = product.reshape(-1, self._foils).view(float)
-                    among = np.ix_(lit, first)
-                    terms.append([passed(a, b)[among].ravel() @ flat for a, b in positions.tolist()])
+                    flat = product.reshape(-1, self._foils).view(product.real.dtype)
+                    shares = (passed(a, b)[lit].take(first, axis=1) for a, b in positions.tolist())
+                    terms.append([share.ravel() @ flat for share in shares])
                 frequencies.append(g)
-            terms_pft = np.array(terms).view(complex).swapaxes(0, 1)
+            terms_pft = np.array(terms, float).view(complex).swapaxes(0, 1)
             yield np.arange(len(positions)), np.array(frequencies), terms_pft
+
+    def _passed(self, x: Floats, y: Floats, precision: np.dtype, at_x: float, at_y: float) -> Floats:
+        """What the detector at this position passes at these angles."""
+        assert self._shape is not None
+        return self._shape.passes(x - at_x / self._k, y - at_y / self._k).astype(precision)
 
     def _phases(self, tilt: Floats, kappa: Floats) -> Complexes:
         """P(κ) times the incoming half of the phase that the amplitudes leave out, as [n, foil]."""

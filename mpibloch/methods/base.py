@@ -94,8 +94,8 @@ class FamilySums(ABC):
     so F."""
 
     @abstractmethod
-    def prepare(self, fields: Sequence[Any], outgoing: bool, is_oblique: bool) -> Any:
-        """What `amplitudes` takes, which has `nbytes`. An oblique family will be asked for a `g_z`."""
+    def prepare(self, fields: Sequence[Any], outgoing: bool, g_z: float | None, size: float) -> Any:
+        """What `amplitudes` takes for terms of this `g_z` and size (`Family`). It has `nbytes`."""
 
     @abstractmethod
     def amplitudes(

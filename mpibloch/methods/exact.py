@@ -81,7 +81,7 @@ class ExactFamilySums(FamilySums):
     def __init__(self, lines: Lines) -> None:
         self._lines = lines
 
-    def prepare(self, fields: Sequence[Field], outgoing: bool, is_oblique: bool) -> CommonBeams:
+    def prepare(self, fields: Sequence[Field], outgoing: bool, g_z: float | None, size: float) -> CommonBeams:
         return CommonBeams.of(fields)
 
     def amplitudes(

@@ -145,6 +145,6 @@ def _add_products(totals: Complexes, weights: Floats, waves: Complexes) -> None:
     """Σ weight ψ_m ψ_m′* over the grid, to totals[quantity, source, m, m′]."""
     flat = waves.reshape(*waves.shape[:2], -1)
     for total, weight in zip(totals, weights.reshape(len(weights), -1), strict=True):
-        inside = np.flatnonzero(weight)  # a ring covers little of the grid
+        inside = np.flatnonzero(weight != 0)  # a ring covers little of the grid
         part = flat if len(inside) == len(weight) else flat.take(inside, axis=2)
         total += (part * weight[inside]) @ part.conj().swapaxes(1, 2)

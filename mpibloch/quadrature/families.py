@@ -86,6 +86,7 @@ class Family:
     members: Integers  # its two members as [2, product],
     weights: Complexes  # and its w
     g_z: float | None = None  # of an oblique term: the frequency in Å⁻¹ that a mean over depth must resolve
+    size: float = 1.0  # and about how large that term is, over one with full contrast
 
     def among(self, members: Integers) -> tuple[Integers, Integers, Complexes]:
         """The products of these members alone: their places among them, their terms and their weights."""
@@ -151,7 +152,7 @@ class ConeInFamilies:
         for term, (g, size) in enumerate(oblique, len(patches)):
             step = min(spacing / math.sqrt(10 * size), self._k * self._shape.outer / 1.5)
             coarse = square(max(spacing, step))
-            families += _pairs_of(term, g, self._patch(tilt, g, coarse, beams), coarse)
+            families += _pairs_of(term, g, size, self._patch(tilt, g, coarse, beams), coarse)
         return Illumination(frequencies, families)
 
     def _frequencies(self, beams: Floats) -> Floats:
@@ -226,15 +227,24 @@ def _zolz_families(patches: list[Patch], steps: Integers, zolz: Zolz, divisions:
     return families
 
 
-def _pairs_of(term: int, g: Floats, patch: Patch, basis: Floats) -> list[Family]:
+def _pairs_of(term: int, g: Floats, size: float, patch: Patch, basis: Floats) -> list[Family]:
     """The families κ and κ + G of one oblique term."""
     indices = np.column_stack(patch[:2])
     weights = patch[2].astype(complex)
     kept = np.abs(weights) > FAINT_WEIGHT * np.abs(weights).max(initial=0)
     both, terms, members = np.array([0 * g, g]), np.array([term]), np.array([[0], [1]])
-    g_z = abs(float(g[2])) + BLOCH_BEATS
+    g_z = round(abs(float(g[2])), DECIMALS - 2) + BLOCH_BEATS
     return [
-        Family((index @ basis + both[:, :2]).round(DECIMALS), both, index, terms, members, weight[None], g_z)
+        Family(
+            (index @ basis + both[:, :2]).round(DECIMALS),
+            both,
+            index,
+            terms,
+            members,
+            weight[None],
+            g_z,
+            size,
+        )
         for index, weight in zip(indices[kept], weights[kept], strict=True)
     ]
 

@@ -28,8 +28,7 @@ class EdgeSites:
     @property
     def b_iso(self) -> float:
         """The mean of the sites."""
-        tensors = [site.displacement for group in self.groups for site in group.sites]
-        return float(np.mean([0.0 if b is None else np.trace(b) / 3 for b in tensors]))
+        return float(np.mean([site.b_iso for group in self.groups for site in group.sites]))
 
 
 def find_sites(experiment: Experiment) -> Iterator[EdgeSites]:

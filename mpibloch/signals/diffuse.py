@@ -48,6 +48,7 @@ class Diffuse(Term):
         if experiment is not signal.experiment:
             solver = solver.for_specimen(experiment, experiment.stack)
         self._solver, self._stack = solver, experiment.stack
+        self._cone_radius = experiment.geometry.wavenumber * experiment.beam.convergence
         self._transfer = rings.Transfer(experiment)
         powers = {span: DiffusePower(solver, span) for span in spans(self._stack)}
         self._powers = {span: one for span, one in powers.items() if one.response.scattered.sources}
@@ -59,10 +60,9 @@ class Diffuse(Term):
 
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
         is_reduced = bool(plan.accuracy) and self._can_reduce
-        beams, experiment = plan.beams, self._solver.experiment
-        if beams and experiment.probe:  # on an axis, only the zero layer gives the cusp at a nucleus
-            diameter = 2 * experiment.geometry.wavenumber * experiment.beam.convergence
-            beams = replace(beams, zone=self._solver.zone_axis(diameter) or beams.zone)
+        beams = plan.beams
+        if beams and self._solver.experiment.probe:  # on an axis, only the zero layer gives a nucleus's cusp
+            beams = replace(beams, zone=self._solver.zone_axis(2 * self._cone_radius) or beams.zone)
         plan = Plan(
             REDUCED_ACCURACY if is_reduced else plan.accuracy, is_reduced, phonons=plan.phonons, beams=beams
         )
@@ -93,10 +93,9 @@ class Diffuse(Term):
         experiment, main = self._solver.experiment, self._stack.main
         if not experiment.probe or len(self._stack.crystals) > 1:
             return False
-        radius = experiment.geometry.wavenumber * experiment.beam.convergence
-        zolz = self._solver.zolz(main, 2 * radius)
+        zolz = self._solver.zolz(main, 2 * self._cone_radius)
         beams = self._solver.reflections(main).shape[1]
-        return all(zolz.real) and reduction_pays(zolz.members(radius), beams)
+        return all(zolz.real) and reduction_pays(zolz.members(self._cone_radius), beams)
 
     def _scattered(self, tilt: Floats, plan: Plan) -> list[_Scattered]:
         """The halo holds all that amorphous layers scatter and no phonon does; these are the rest."""

@@ -21,6 +21,7 @@ from mpibloch.inelastic.mu_matrix import IonisedGroup, excess_matrices
 from mpibloch.means.density import CoherentBeams, Density, Observable, in_families, solve_count
 from mpibloch.metering import Steps
 from mpibloch.methods.exact import span_of
+from mpibloch.methods.fast.thresholds import SINGLE_PRECISION
 from mpibloch.methods.quadratic import QuadraticMeans
 from mpibloch.plan import Plan, Share
 from mpibloch.quadrature.depths import Depths, gauss_depths
@@ -36,7 +37,6 @@ from mpibloch.waves.interface import WaveSolver
 FAMILY_DEPTHS = 12  # for each foil of a family; the levels raise it
 SLOTS = 101  # over which those depths are staggered
 FAINT_OWN_WAVE = 3e-3  # times the accuracy: the power of a beam's own wave that meets only Bloch waves
-SINGLE_PRECISION = 1e-7  # the accuracy above which it is enough
 
 
 class XRays(Signal):

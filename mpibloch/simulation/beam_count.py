@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -77,43 +77,71 @@ def _remainder(fewer: int, more: int) -> float:
     return doublings_left / math.log2(more / fewer) * math.sqrt(min(fewer / STRONG, 1))
 
 
+class _Law(NamedTuple):
+    """Errors over the change from one count to a greater."""
+
+    judged: float  # of the lesser, as it is held against the tolerance
+    of_fewer: float
+    of_more: float
+
+    @classmethod
+    def off_axis(cls, fewer: int, more: int) -> "_Law":
+        return cls(1, 1 + _remainder(fewer, more), _remainder(fewer, more))
+
+    @classmethod
+    def on_axis(cls, has_probe: bool) -> "_Law":
+        return cls(2 * IN_LAYER, 2 * IN_LAYER, UNDER_PROBE if has_probe else IN_LAYER)
+
+
+class _Search:
+    """The loop's comparison of two counts. It notes which of them will do, and its error."""
+
+    def __init__(self, compare: Compare, tolerance: float, on_axis: _Law | None) -> None:
+        self._compare, self._tolerance, self._on_axis = compare, tolerance, on_axis
+        self.rule, self.limits = BeamsRule(doublings=1 if on_axis else 2), limits_of(tolerance)
+        self.count, self.errors = 0, Errors()
+
+    def __call__(self, fewer: Plan, more: Plan) -> Errors:
+        assert fewer.beams and more.beams
+        rule, self.count = self.rule, fewer.beams.count
+        if not self._on_axis and self.count == rule.USUAL:
+            judged = self._by_last_reference(fewer)
+            if judged.over(self.limits) <= 1:
+                return judged
+        law = self._on_axis or _Law.off_axis(self.count, more.beams.count)
+        change = self._compare(fewer, more)
+        if more.beams.count <= rule.doubled(self.count, rule.doublings):
+            self._refuse_hopeless(change.rms, law, more.beams.count)
+        judged, self.errors = change.times(law.judged), change.times(law.of_fewer)
+        if judged.over(self.limits) > 1 and more.beams.count == rule.doubled(self.count):
+            self.count, self.errors = more.beams.count, change.times(law.of_more)  # it may do, unchecked
+            return self.errors
+        return judged
+
+    def _by_last_reference(self, usual: Plan) -> Errors:
+        """That of half the count is at hand, and the next costs far more."""
+        count, known = self.rule.USUAL, self.rule.doubled(self.rule.USUAL)
+        change = self._compare(usual, with_count(usual, known))
+        self.errors = change.times(_Law.off_axis(count, known).of_fewer)
+        return self.errors.times(1 / _Law.off_axis(count // 2, known).of_fewer)
+
+    def _refuse_hopeless(self, change: float, law: _Law, more: int) -> None:
+        at_best = change * law.of_more * (more / self.rule.COUNTS[-1]) ** 2
+        if at_best > max(HOPELESS, 3 * self._tolerance):
+            raise _too_many(f"from {self.count} to {more} it still changes by {change:.0%}")
+
+
 def _refined(
     simulation: Simulation, plan: Plan, zone: tuple[int, ...] | None, compare: Compare, tolerance: float
 ) -> tuple[BeamSet, Errors]:
-    limits, fewest = limits_of(tolerance), fewest_beams(simulation)
-    diameter = 2 * simulation.signal.k * simulation.experiment.beam.convergence
+    experiment = simulation.experiment
+    diameter = 2 * simulation.signal.k * experiment.beam.convergence
     is_on_axis = bool(zone or simulation.signal.solver.zone_axis(diameter))  # and its discs overlap
-    rule, most = BeamsRule(ratio=2 if is_on_axis else 4), BeamsRule.COUNTS[-1]
-    best = BeamSet(min(rule.enough(fewest), rule.COUNTS[-2]), zone), Errors()
-
-    def errors_of(fewer: Plan, more: Plan) -> Errors:
-        nonlocal best
-        assert fewer.beams and more.beams
-        if not is_on_axis and fewer.beams.count == rule.USUAL:  # the last reference may show enough
-            known = rule.enough(2 * rule.USUAL)
-            errors = compare(fewer, with_count(more, known)).times(1 + _remainder(rule.USUAL, known))
-            if (judged := errors.times(1 / (1 + _remainder(rule.USUAL // 2, known)))).over(limits) <= 1:
-                best = fewer.beams, errors
-                return judged
-        change, counts = compare(fewer, more), (fewer.beams.count, more.beams.count)
-        if is_on_axis:
-            remainder = UNDER_PROBE if fewest else IN_LAYER
-            judged = errors = change.times(2 * IN_LAYER)
-        else:
-            remainder = _remainder(*counts)
-            judged, errors = change, change.times(1 + remainder)
-        best = fewer.beams, errors
-        if judged.over(limits) > 1 and counts[1] < 2.1 * counts[0]:  # the reference may do, unchecked
-            judged = change.times(remainder)
-            best = more.beams, judged
-        is_near = counts[1] < 1.05 * rule.ratio * counts[0]
-        if is_near and change.rms * remainder * (counts[1] / most) ** 2 > max(HOPELESS, 3 * tolerance):
-            raise _too_many(f"from {counts[0]} to {counts[1]} it still changes by {change.rms:.0%}")
-        return judged
-
-    refine(rule, replace(plan, beams=best[0]), errors_of, limits)
-    beams, errors = best
-    return beams, errors._replace(rms=errors.rms + FAR_ZONES) if is_on_axis and not zone else errors
+    search = _Search(compare, tolerance, _Law.on_axis(bool(experiment.probe)) if is_on_axis else None)
+    first = min(BeamsRule.enough(fewest_beams(simulation)), BeamsRule.COUNTS[-2])
+    refine(search.rule, replace(plan, beams=BeamSet(first, zone)), search, search.limits)
+    far_zones = FAR_ZONES if is_on_axis and not zone else 0
+    return BeamSet(search.count, zone), search.errors._replace(rms=search.errors.rms + far_zones)
 
 
 def fewest_beams(simulation: Simulation) -> float:

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from mpibloch.errors import listing
 from mpibloch.methods.base import Choice
 from mpibloch.methods.table import has_tolerance
@@ -58,8 +56,8 @@ def notes_on(settled: Settled, experiment: Experiment) -> list[str]:
     plan, notes = settled.plan, []
     sites = [site for slab in experiment.stack.slabs for site in slab.medium.crystal.structure.sites]
     for source, origin in ("tabulated", "tabulated for room temperature"), ("guessed", "a typical value"):
-        own = [(site.label, site.displacement) for site in sites if site.displacement_source == source]
-        if values := listing(f"{label} {np.trace(b) / 3:g} Å²" for label, b in own if b is not None):
+        own = [site for site in sites if site.displacement_source == source]
+        if values := listing(f"{site.label} {site.b_iso:g} Å²" for site in own):
             notes.append(f"B is not given, so it is {origin}: {values}.")
     if plan.beams:
         zone = f" of the zero-order Laue zone of {list(plan.beams.zone)}" if plan.beams.zone else ""

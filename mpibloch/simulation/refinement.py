@@ -81,9 +81,9 @@ class SumsRule(Rule):
 
 @dataclass
 class BeamsRule(Rule):
-    """The count of the beams, held against `ratio` times as many."""
+    """The count of the beams, held against the one so many doublings on."""
 
-    ratio: int
+    doublings: int
     keeps_reference = False
     COUNTS = 40, 80, 160, 315, 630, 1260, 2500
     USUAL = 630  # with fewer, the values can rest for several steps while still 5% off
@@ -92,19 +92,23 @@ class BeamsRule(Rule):
     def enough(cls, count: float) -> int:
         return next((one for one in cls.COUNTS if one >= count), cls.COUNTS[-1])
 
+    @classmethod
+    def doubled(cls, count: int, times: int = 1) -> int:
+        """As far as `COUNTS` goes, either way."""
+        return cls.COUNTS[int(np.clip(cls.COUNTS.index(count) + times, 0, len(cls.COUNTS) - 1))]
+
     def reference(self, plan: Plan) -> Plan | None:
         assert plan.beams
-        count, least = plan.beams.count, self.USUAL / (4 if plan.beams.zone else 2)
-        more = self.enough(0.95 * self.ratio * max(count, least))
-        return with_count(plan, more) if more > count else None
+        least = self.doubled(self.USUAL, -2 if plan.beams.zone else -1)
+        more = self.doubled(max(plan.beams.count, least), self.doublings)
+        return with_count(plan, more) if more > plan.beams.count else None
 
     def next(self, plan: Plan, reference: Plan, excess: float) -> Plan:
         """The error falls no faster than 1/count², so the counts before that are passed over."""
         assert plan.beams and reference.beams
         count = plan.beams.count
-        served = reference.beams.count / (1.05 * self.ratio)  # the most that this reference checks
-        wanted = max(count + 1, min(count * math.sqrt(excess), served))
-        return with_count(plan, self.enough(wanted))
+        served = self.doubled(reference.beams.count, -self.doublings)  # the most that this reference checks
+        return with_count(plan, max(self.doubled(count), min(self.enough(count * math.sqrt(excess)), served)))
 
 
 def with_count(plan: Plan, count: int) -> Plan:

@@ -22,8 +22,7 @@ BLURRED = 0.75
 def core_deficit(mu: Ionisation, group: SiteGroup, energy: float) -> float:
     """The share of the group's X-ray yield that is missed: the mean of φ²/(4 + φ²) over its μ(ρ)."""
     site, s_squared = group.sites[0], (radial.Q / (4 * np.pi)) ** 2
-    b_iso = 0 if site.displacement is None else np.trace(site.displacement) / 3
-    damping = np.exp(-max(b_iso, 0.01) * s_squared)
+    damping = np.exp(-max(site.b_iso, 0.01) * s_squared)
     f = elastic_factor(site.element, group.target.crystal.scattering_factors, s_squared)
     phi = lorentz_factor(energy) / (2 * np.pi * wavenumber(energy)) * radial.transform(f * damping)
     return BLURRED * radial.weighted_mean(phi**2 / (4 + phi**2), radial.transform(mu(radial.Q) * damping))

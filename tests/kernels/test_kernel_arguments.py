@@ -121,7 +121,7 @@ CALLS = {
     "Rows": (lambda *a: sums.Rows(*a, 0.0, 0.0, 0.0).described(), [BEAMS, real(6)], []),
     "Wave": (lambda *a: wave(*a).sampled(THICKNESS, 2, 2, True), WAVE, [(5, 0)]),
     "Contraction": (
-        lambda x, *a: contraction(*a).apply(FIRST, x, SECOND, 0.0, True),
+        lambda x, *a: contraction(*a).apply(FIRST, x, SECOND, 0.0, 0.0, True),
         [single(4, 8), Z[:1], Z],
         [],
     ),

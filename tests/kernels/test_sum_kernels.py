@@ -118,12 +118,28 @@ def test_contraction_is_the_form_factor_s_matrix(rng, model, share, retardation,
     incoming, outgoing = (sums.Rows(k, rng.random(k.shape[1]), ORIGIN, 0.0, 0.0) for k in (k_in, k_out))
     x, by_row = rng.normal(size=(8, 21)), np.zeros((8, incoming.stride), np.float32)
     by_row[:, incoming.rows] = x
+    y, by_outgoing_row = rng.normal(size=(4, 13)), np.zeros((4, outgoing.stride), np.float32)
+    by_outgoing_row[:, outgoing.rows] = y
     compiled = sums.Form(form.amplitudes, form.blocks * form.channels) if through_python else form.compiled()
     for alike in False, True:
         contraction = sums.Contraction([compiled] * 2, np.array([0.01, -0.03]), NORMAL, alike)
-        found = contraction.apply(incoming, by_row, outgoing, 0.0, True)[..., outgoing.rows]
+        found = contraction.apply(incoming, by_row, outgoing, 0.0, 0.0, True)[..., outgoing.rows]
         expected = [(f_phg(form, k_in, k_out, shift) @ x.T).swapaxes(1, 2) for shift in (0.01, -0.03)]
         close(found, np.array(expected), 2e-6 if through_python else share)
+        found = contraction.apply(outgoing, by_outgoing_row, incoming, 0.0, 0.0, False)[..., incoming.rows]
+        expected = [y @ f_phg(form, k_in, k_out, shift) for shift in (0.01, -0.03)]
+        close(found, np.array(expected), 2e-6 if through_python else share)
+
+
+def test_the_brightest_rows_are_the_first_ones(rng):
+    k, power = wavevectors(rng, 40), 0.5 ** np.arange(40)
+    rows, others = sums.Rows(k, power, ORIGIN, 0.0, 0.0), sums.Rows(k + 0.3, power, ORIGIN, 0.0, 0.0)
+    bright = rows.brightest(0.5**11.5)
+    assert (bright.count, bright.stride, rows.brightest(1.0).count) == (16, 16, 8)
+    contraction = sums.Contraction([form_factor("dipole", True).compiled()], np.zeros(1), NORMAL, False)
+    x = rng.normal(size=(4, others.stride)).astype(np.float32)
+    whole, head = (contraction.apply(others, x, one, 0.0, 0.0, True) for one in (rows, bright))
+    np.testing.assert_array_equal(head, whole[..., :16])
 
 
 @pytest.mark.parametrize("outgoing", [False, True])

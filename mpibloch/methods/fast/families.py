@@ -5,53 +5,43 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mpibloch.arrays import Numbers
+from mpibloch.arrays import Floats, Numbers
 from mpibloch.bloch.field import Field
 from mpibloch.kernels import sums as kernel
 from mpibloch.methods.base import FamilyAmplitudes, FamilySums, Lines
 from mpibloch.methods.fast import thresholds
 from mpibloch.methods.fast.sums import contraction_of, wave_of
-from mpibloch.quadrature.depths import Depths
+from mpibloch.quadrature.depths import FEWEST_STEPS, Depths
 
 BEAT_STEP = 1.2  # radians between depths that resolve G_z; the midpoint rule is then 6% high on its term
 MAX_PRODUCTS = 1 << 24  # numbers held at once, unless one depth has more
 
 
 class SampledFamily:
-    def __init__(
-        self, fields: Sequence[Field], lines: Lines, depths: Depths, outgoing: bool, is_oblique: bool
-    ) -> None:
-        self._waves = [wave_of(field, lines, outgoing) for field in fields]
-        self._lines, self._outgoing, self.members = lines, outgoing, len(fields)
-        wavevectors, powers = zip(*(wave.described() for wave in self._waves), strict=True)
-        accuracy = max(wave.accuracy for wave in self._waves)
-        self.rows = kernel.Rows(np.hstack(wavevectors), np.concatenate(powers), lines.wavenumber, 0, accuracy)
-        self._places = np.split(self.rows.rows, np.cumsum([wave.count for wave in self._waves])[:-1])
-        self._kept: dict[Depths, Numbers] = {}
-        if is_oblique:
-            self.nbytes = sum(wave.nbytes for wave in self._waves)
-        else:  # the waves take far more room than their samples
-            self.nbytes = self.sampled(depths, keep=True).nbytes
-            self._waves = []
+    """The members' amplitudes at some depths, which take far less room than their waves."""
 
-    def sampled(self, depths: Depths, keep: bool) -> Numbers:
-        """The members' amplitudes, as [slot, foil, atom, depth, Re or Im, member, row]."""
-        if depths in self._kept:
-            return self._kept[depths]
-        foils, atoms = len(self._lines.thickness), len(self._lines.atoms.positions)
+    def __init__(
+        self, fields: Sequence[Field], lines: Lines, depths: Depths, outgoing: bool, is_small: bool
+    ) -> None:
+        waves = [wave_of(field, lines, outgoing) for field in fields]
+        wavevectors, powers = zip(*(wave.described() for wave in waves), strict=True)
+        accuracy = max(wave.accuracy for wave in waves)
+        self.rows = kernel.Rows(np.hstack(wavevectors), np.concatenate(powers), lines.wavenumber, 0, accuracy)
+        self.bright = self.rows.brightest(thresholds.BRIGHT_POWER * accuracy) if is_small else None
+        self.depths, self.members = depths, len(fields)
+        foils, atoms = len(lines.thickness), len(lines.atoms.positions)
         columns = 2 * foils * depths.count
         values = np.empty((self.members, depths.slots, atoms, columns, self.rows.stride), np.float32)
-        for mine, wave, places in zip(values, self._waves, self._places, strict=True):
-            own = wave.sampled(self._lines.thickness, depths.slots, depths.count, self._outgoing)
+        all_places = np.split(self.rows.rows, np.cumsum([wave.count for wave in waves])[:-1])
+        for mine, wave, places in zip(values, waves, all_places, strict=True):
+            own = wave.sampled(lines.thickness, depths.slots, depths.count, outgoing)
             sources = np.full(self.rows.stride, -1)
             sources[places] = np.arange(wave.count)
             own[:, :, :columns].take(sources, -1, mine, "clip")
             mine *= (sources >= 0).astype(np.float32)
         values = values.reshape(self.members, depths.slots, atoms, foils, depths.count, 2, -1)
-        values = values.transpose(1, 3, 2, 4, 5, 0, 6)
-        if keep:
-            self._kept[depths] = values
-        return values
+        # As [slot, foil, atom, depth, Re or Im, member, row].
+        self.values, self.nbytes = values.transpose(1, 3, 2, 4, 5, 0, 6), values.nbytes
 
 
 class SampledFamilySums(FamilySums):
@@ -59,19 +49,22 @@ class SampledFamilySums(FamilySums):
         self._lines, self._depths = lines, depths
         self._contraction = contraction_of(lines)
 
-    def prepare(self, fields: Sequence[Field], outgoing: bool, is_oblique: bool) -> SampledFamily:
-        return SampledFamily(fields, self._lines, self._depths, outgoing, is_oblique)
+    def prepare(
+        self, fields: Sequence[Field], outgoing: bool, g_z: float | None, size: float
+    ) -> SampledFamily:
+        depths = self._depths
+        if g_z:
+            depths = Depths(max(FEWEST_STEPS, math.ceil(g_z * self._lines.thickness.max() / BEAT_STEP)))
+        return SampledFamily(fields, self._lines, depths, outgoing, is_small=size < thresholds.SMALL_TERM)
 
     def amplitudes(
         self, incoming: SampledFamily, outgoing: SampledFamily, stagger: float, g_z: float | None
     ) -> Iterator[FamilyAmplitudes]:
-        lines, depths = self._lines, self._depths
-        if g_z:  # in powers of two, so that an outgoing family is sampled for few of them
-            depths = Depths(2 ** max(4, math.ceil(math.log2(g_z * lines.thickness.max() / BEAT_STEP))))
-        slot = depths.slot(stagger)
-        psi, phi = incoming.sampled(depths, keep=not g_z)[slot], outgoing.sampled(depths, keep=True)[slot]
+        lines, depths = self._lines, incoming.depths
+        psi, phi = (family.values[depths.slot(stagger)] for family in (incoming, outgoing))
         z, weights = depths.of(lines.thickness, stagger)
-        per_depth = lines.shape[0] * lines.planes * psi[0, :, 0, ..., 0].size * outgoing.rows.stride
+        kept_rows = (outgoing.bright or outgoing.rows).stride
+        per_depth = lines.shape[0] * lines.planes * psi[0, :, 0, ..., 0].size * kept_rows
         step = max(1, MAX_PRODUCTS // per_depth)
         foil_step = max(1, step // depths.count)
         for foil in range(0, len(lines.thickness), foil_step):
@@ -84,17 +77,43 @@ class SampledFamilySums(FamilySums):
     def _products(
         self, incoming: SampledFamily, psi: Numbers, outgoing: SampledFamily, phi: Numbers
     ) -> Numbers:
-        """A = Σ_gh ψ_g F_gh φ_h, from ψ and φ as [foil, atom, depth, Re or Im, member, row]."""
-        columns = math.prod(psi.shape[:-1])
-        x = np.zeros((-(-columns // 4) * 4, incoming.rows.stride), np.float32)
-        x[:columns].reshape(psi.shape)[...] = psi
-        least = thresholds.PAIR_POWER * max(incoming.rows.accuracy, outgoing.rows.accuracy) ** 2
-        t = self._contraction.apply(incoming.rows, x, outgoing.rows, least, by_row=outgoing.members == 1)
-        t = t[:, :, :columns].reshape(*t.shape[:2], *psi.shape[:3], 2 * incoming.members, -1)
-        parts = t @ phi.reshape(*phi.shape[:3], 2 * outgoing.members, -1).swapaxes(-1, -2)
-        shape = len(t), *psi.shape[:2], -1, psi.shape[2], 2, incoming.members, 2, outgoing.members
-        parts = np.moveaxis(parts, 1, 3).reshape(shape)
-        values = np.empty((*parts.shape[:5], incoming.members, outgoing.members), np.complex64)
+        """A = Σ_gh ψ_g F_gh φ_h. A small term takes no pair of two weak beams."""
+        accuracy = max(incoming.rows.accuracy, outgoing.rows.accuracy)
+        limits = thresholds.of_families(accuracy, incoming.members * outgoing.members, bool(incoming.bright))
+        if not (incoming.bright and outgoing.bright):
+            return self._summed(incoming.rows, psi, outgoing.rows, phi, limits, keeps_outgoing=True)
+        weak = phi.copy()
+        weak[..., : outgoing.bright.stride] = 0
+        into_bright = self._summed(incoming.rows, psi, outgoing.bright, phi, limits, keeps_outgoing=True)
+        from_bright = self._summed(outgoing.rows, weak, incoming.bright, psi, limits, keeps_outgoing=False)
+        return into_bright + from_bright.swapaxes(-1, -2)
+
+    def _summed(
+        self,
+        first: kernel.Rows,
+        x: Numbers,
+        second: kernel.Rows,
+        y: Numbers,
+        limits: Floats,
+        keeps_outgoing: bool,
+    ) -> Numbers:
+        """Σ x F y, first over the rows of x. Both are [foil, atom, depth, Re or Im, member, row]."""
+        (*places, _, x_members, _), y_members = x.shape, y.shape[-2]
+        count = math.prod(x.shape[:-1])
+        columns = np.zeros((-(-count // 4) * 4, first.stride), np.float32)
+        columns[:count].reshape(x.shape)[...] = x
+        least, least_change = limits
+        t = self._contraction.apply(first, columns, second, least, least_change, keeps_outgoing)
+        t = t[:, :, :count].reshape(-1, *places, 2 * x_members, second.stride)
+        y = y[..., : second.stride].reshape(*places, 2 * y_members, -1).swapaxes(-1, -2)
+        if len(t) > 2 * x_members:  # the planes make the longer side of fewer products
+            parts = np.moveaxis(np.moveaxis(t, 0, -2) @ y[:, :, :, None], -2, 0)
+        else:
+            parts = t @ y
+        parts = np.moveaxis(
+            parts.reshape(self._contraction.lines, -1, *places, 2, x_members, 2, y_members), 1, 3
+        )
+        values = np.empty((*parts.shape[:5], x_members, y_members), np.complex64)
         values.real = parts[..., 0, :, 0, :] - parts[..., 1, :, 1, :]
         values.imag = parts[..., 0, :, 1, :] + parts[..., 1, :, 0, :]
         return values

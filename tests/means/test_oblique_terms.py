@@ -1,0 +1,59 @@
+"""The small terms of a probe's image off a zone axis, for which `fast` takes fewer pairs and beams."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from small_jobs import IRON, changed
+
+from mpibloch.job.reader import read_job
+from mpibloch.means import family_pairs
+from mpibloch.methods.fast import thresholds
+from mpibloch.plan import Plan, Share
+
+JOB = changed(
+    IRON,
+    crystal={"absorption": "tds"},
+    sample={"thickness_nm": 8},
+    beam={"direction": [-1, 1, 8], "g": [1, 1, 0], "convergence_mrad": 9.5, "tilt": {}},
+    reflections={"count": 40},
+    detector={"x": 0, "y": 11, "unit": "mrad", "aperture_mrad": 3},
+    probe={"x": [0, 0.5, 1], "y": [-0.4, 0.6, 1.3]},
+    method={"name": "fast"},
+)
+
+
+def image(shares=1):
+    simulation = read_job(JOB).simulation()
+    plan = Plan(2e-4, directions=simulation.signal.directions(1, 0.01))
+    point = simulation.experiment.points(np.arange(1))
+    values = sum(simulation.evaluate(point, plan, Share(number, shares)) for number in range(shares))
+    return values[0, 0], simulation.meter.counts["pair"]
+
+
+usual = cache(image)
+
+
+def test_few_pairs_give_the_image_of_all(monkeypatch):
+    found, pairs = usual()
+    monkeypatch.setattr(family_pairs, "OBLIQUE_SAMPLES", 1e9)
+    expected, all_pairs = image()
+    assert all_pairs > 2 * pairs
+    monkeypatch.setattr(family_pairs.FamilyMeans, "_batches", level_alone(family_pairs.FamilyMeans._batches))
+    terms = expected - image()[0]
+    assert np.abs(terms / expected).max() > 0.01
+    assert np.abs(found - expected).max() < 0.25 * np.abs(terms).max()
+
+
+def level_alone(batches):
+    return lambda *arguments: (batch for batch in batches(*arguments) if not batch.g_z)
+
+
+def test_pairs_of_two_weak_beams_add_little(monkeypatch):
+    found = usual()[0]
+    monkeypatch.setattr(thresholds, "SMALL_TERM", 0)
+    assert 0 < np.abs(found / image()[0] - 1).max() < 0.002
+
+
+def test_the_shares_add_up():
+    assert image(shares=7)[0] == pytest.approx(usual()[0], rel=1e-5)
