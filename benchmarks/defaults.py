@@ -190,6 +190,14 @@ CASES = {
         probe={"x": _span(0, 3.615, 7), "y": _span(0, 2.556, 5)},
         detector={"kind": "elastic", "aperture_mrad": [8, 16]},
     ),
+    "Ni L3, probe off the axis, one aperture, 200 kV": _job(
+        NICKEL,
+        *(12, 200, [0, 1, 5], [2, 0, 0], "Ni L3"),
+        beam={"convergence_mrad": 11},
+        probe={"x": _span(0, 1.762, 9), "y": _span(0, 1.5, 3)},
+        detector={"x": 0, "y": 10, "unit": "mrad", "aperture_mrad": 4},
+        magnetism={"moments": {"Ni": "fcc Ni"}},
+    ),
 }
 
 

@@ -110,6 +110,11 @@ CHANGES: dict[str, tuple[str, str, tuple[str, ...]]] = {
         "ZOLZ_SLOPE = 0.01; DROPPED_TERMS = 0.1; FAINT_WEIGHT = 3e-4; BLOCH_BEATS = 0.6",
         ("probe off the axis",),
     ),
+    "beams whose discs overlap": (
+        "bloch.dressing",
+        "OVERLAPPING = 1e5; NEIGHBOURS = 6",
+        ("probe off the axis",),
+    ),
     "weights of an aperture": (
         "quadrature.lattices",
         "NEGLIGIBLE = 1e-7; GRID_POINTS = 640, 2400",

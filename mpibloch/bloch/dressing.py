@@ -22,6 +22,7 @@ from mpibloch.kernels import dressing as kernel
 
 CORE = 0.01  # population of the beams that feed the others, in the first estimate
 PARTNER = 0.003  # power of the beams that set the other field's emphasis
+LEANING = 0.03  # g_z/|g| of a beam outside the zero layer
 FEW_BEAMS = 24  # up to here, and past this share of strong beams, the whole matrix is the cheaper route
 MOSTLY_STRONG = 0.55
 # In units of the threshold. They set only the cost of an error, which the self-check measures;
@@ -33,6 +34,8 @@ MAIN_WEIGHT = 60.0  # and of those dressed to second order
 SETTLED = 0.4  # power of the change at which the dressing is taken to no higher order
 WHOLE_WEIGHT = 1e-3  # power of the waves that are kept of a whole solve
 ROUGH = 2e-3  # risk of the strong beams in a first, cheap solve, where the threshold is far below it
+# No self-check refines these. `python -m benchmarks samplings` measures how far they move a result.
+OVERLAPPING, NEIGHBOURS = 3000.0, 2.0  # see `Emphasis`; in Å⁻¹, how far beyond the discs it reaches
 
 _Solution = tuple[Numbers, Numbers, Complexes]  # γ, the diads, and the own waves
 
@@ -85,6 +88,28 @@ class Partners:
         return kernel.emphasis(wavevectors, populations, self.wavevectors, self.power)
 
 
+@dataclass(frozen=True, eq=False)
+class Emphasis:
+    """Which beams count for more than their population.
+
+    Under a probe, a beam that leans out of the zero layer and whose disc overlaps that of 000 enters the
+    image by its amplitude. It diffracts in its turn, so an own wave will not do for it.
+    """
+
+    partners: Partners | None = None
+    overlap: float = 0.0  # the diameter of the probe's cone, in Å⁻¹
+
+    def of(self, beams: Beams, populations: Floats) -> Floats:
+        factors = np.ones(len(populations))
+        if self.partners:
+            factors = self.partners.emphasis(beams.wavevectors, populations)
+        if self.overlap:
+            across = np.hypot(*beams.reflections[:2])
+            is_oblique = np.abs(beams.reflections[2]) > LEANING * across + 1e-6
+            factors[is_oblique & (across < self.overlap + NEIGHBOURS)] += OVERLAPPING
+        return factors
+
+
 class Dresser:
     def __init__(self, solver: FieldSolver, thickness: float) -> None:
         self._solver, self._absorption = solver, solver.matrix.mean_absorption
@@ -92,10 +117,10 @@ class Dresser:
         self._width = 6 / thickness**2
 
     def field(
-        self, beams: Beams, threshold: float, entrance: Numbers | None, partners: Partners | None
+        self, beams: Beams, threshold: float, entrance: Numbers | None, emphasis: Emphasis | None
     ) -> DressedField:
         entrance = plane_wave(beams) if entrance is None else entrance
-        waves = self._dressed(beams, threshold, entrance, partners) or self._whole(beams, threshold, entrance)
+        waves = self._dressed(beams, threshold, entrance, emphasis) or self._whole(beams, threshold, entrance)
         own_gamma = self._solver.matrix.diagonal(beams)
         return DressedField(beams.reflections, beams.wavevectors, *waves, own_gamma, threshold)
 
@@ -106,7 +131,7 @@ class Dresser:
         return whole.gamma[kept], whole.diads[:, kept], whole.diads[:, ~kept].sum(axis=1) + 0j
 
     def _dressed(
-        self, beams: Beams, threshold: float, entrance: Numbers, partners: Partners | None
+        self, beams: Beams, threshold: float, entrance: Numbers, emphasis: Emphasis | None
     ) -> _Solution | None:
         """Steps 1 to 5 above; or None if solving the whole matrix is cheaper."""
         if len(entrance) <= FEW_BEAMS:
@@ -116,9 +141,9 @@ class Dresser:
         unit_entrance = entrance / (np.sqrt(np.vdot(entrance, entrance)) + 0j)
         steps = kernel.Dressing(couplings, beams.excitation, unit_entrance, self._width)
         populations, risks = steps.estimate(CORE)
-        emphasis = partners.emphasis(beams.wavevectors, populations) if partners else np.ones(len(risks))
+        factors = emphasis.of(beams, populations) if emphasis else np.ones(len(risks))
         is_rough = STRONG * threshold < ROUGH / 2
-        is_strong = risks * emphasis > (ROUGH if is_rough else STRONG * threshold)
+        is_strong = risks * factors > (ROUGH if is_rough else STRONG * threshold)
         promotion = 0.0 if is_rough else PROMOTION * threshold
         is_strong[risks.argmax()] = True
         while True:
@@ -126,7 +151,7 @@ class Dresser:
             if len(strong) > MOSTLY_STRONG * len(is_strong):
                 return None
             modes = Modes.of(steps.bethe(strong))
-            risks = steps.dress(modes.gamma, modes.vectors, emphasis, WAVE_WEIGHT * threshold)
+            risks = steps.dress(modes.gamma, modes.vectors, factors, WAVE_WEIGHT * threshold)
             if risks.max() <= max(promotion, STRONG * threshold):
                 break
             promotion = (3 if is_rough else 1) * PROMOTION * threshold

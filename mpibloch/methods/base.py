@@ -9,7 +9,7 @@ import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers, Numbers
 from mpibloch.bloch.beams import Beams
-from mpibloch.bloch.dressing import Partners
+from mpibloch.bloch.dressing import Emphasis
 from mpibloch.bloch.field import Field, FieldSolver
 from mpibloch.inelastic.channels import FormFactor, pack
 from mpibloch.inelastic.transitions import Atoms
@@ -122,10 +122,10 @@ class Method(ABC):
         beams: Beams,
         entrance: Numbers | None = None,
         importance: float = 1.0,
-        partners: Partners | None = None,
+        emphasis: Emphasis | None = None,
     ) -> Field:
-        """A method with a tolerance may solve a field of less importance more coarsely, and favour the beams
-        that lie near the `partners`."""
+        """A method with a tolerance may solve a field of less importance more coarsely, and some beams more
+        finely."""
         return solver.solve(beams, entrance)
 
     @abstractmethod

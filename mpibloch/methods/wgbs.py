@@ -7,7 +7,7 @@ import numpy as np
 
 from mpibloch.arrays import Numbers
 from mpibloch.bloch.beams import Beams
-from mpibloch.bloch.dressing import Partners
+from mpibloch.bloch.dressing import Emphasis
 from mpibloch.bloch.field import Field, FieldSolver
 from mpibloch.errors import InputError
 from mpibloch.kernels.beams import TIE_WIDTH
@@ -26,7 +26,7 @@ class Wgbs(Exact):
         beams: Beams,
         entrance: Numbers | None = None,
         importance: float = 1.0,
-        partners: Partners | None = None,
+        emphasis: Emphasis | None = None,
     ) -> Field:
         whole = solver.solve(beams, entrance)
         choice = self.choice

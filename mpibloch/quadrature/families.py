@@ -165,16 +165,26 @@ class ConeInFamilies:
 
     def _oblique(self, frequencies: Floats, allowance: float) -> list[tuple[Floats, float]]:
         """The oblique terms to keep, each with its size."""
-        if not len(frequencies) or self._probe is None:
-            return []
-        half = np.hypot(*frequencies.T[:2]) / (2 * self._k * self._shape.outer)
-        overlap = (np.arccos(half) - half * np.sqrt(1 - half**2)) * 2 / np.pi
-        damping = np.minimum(1, (2 / self._thinnest + OBLIQUE_COUPLING) / (np.abs(frequencies[:, 2]) + 1e-12))
-        sizes = overlap * damping * self._probe.blur(frequencies[:, :2])
+        sizes = self._sizes(frequencies)
         order = sizes.argsort()
         dropped = sizes[order][np.sqrt(np.cumsum(sizes[order] ** 2)) <= allowance]
         least = dropped.max(initial=0) * (1 + 1e-6) * (len(dropped) > 0)  # so that images go or stay together
         return [(g, size) for g, size in zip(frequencies, sizes.tolist(), strict=True) if size > least]
+
+    def oblique_power(self, beams: Floats) -> float:
+        """About the mean square of the oblique terms that these reflections give an image."""
+        frequencies = self._frequencies(beams)
+        is_oblique = np.abs(frequencies[:, 2]) > ZOLZ_SLOPE * np.hypot(*frequencies.T[:2])
+        return float((self._sizes(frequencies[is_oblique]) ** 2).sum() / 2)
+
+    def _sizes(self, frequencies: Floats) -> Floats:
+        """Of oblique terms, over one with full contrast."""
+        if not len(frequencies) or self._probe is None:
+            return np.zeros(0)
+        half = np.hypot(*frequencies.T[:2]) / (2 * self._k * self._shape.outer)
+        overlap = (np.arccos(half) - half * np.sqrt(1 - half**2)) * 2 / np.pi
+        damping = np.minimum(1, (2 / self._thinnest + OBLIQUE_COUPLING) / (np.abs(frequencies[:, 2]) + 1e-12))
+        return np.asarray(overlap * damping * self._probe.blur(frequencies[:, :2]))
 
     def _patch(self, tilt: Floats, g: Floats, basis: Floats, beams: Floats) -> Patch:
         shape, k, probe = self._shape, self._k, self._probe

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpibloch.errors import InputError
 from mpibloch.plan import BeamSet, Plan
+from mpibloch.quadrature.families import ConeInFamilies
 from mpibloch.signals.norms import Errors, limits_of
 from mpibloch.simulation.refinement import BeamsRule, refine, with_count
 from mpibloch.simulation.simulation import Simulation
@@ -23,7 +24,9 @@ FAR_ZONES = 0.006  # what the higher zones then lack, in dark field of MgO and S
 CHANNELLED = 10.0  # Å⁻¹ beyond a probe's own directions, which the beams must reach on a zone axis
 HIGHER_ZONES = 1.5  # times the tolerance that they may add; with them, an image takes ten times as long
 HOPELESS = 0.03  # the error, or thrice the tolerance if that is more, at which a job is refused
-
+# An image off the axis takes beams until the terms that it lacks are within this share of the tolerance.
+# Those of a very thin foil hardly end, and only tell where its surfaces cut the lattice.
+MISSING_TERMS, MOST_FOR_TERMS, MANY = 0.7, 315, BeamSet(1260)
 LEAST_HIGHER = 0.2  # of the cores' deficit, by which the zero layer was off from 3D multislice in SrTiO₃
 
 
@@ -158,7 +161,25 @@ def fewest_beams(simulation: Simulation) -> float:
     )
     if count > BeamsRule.COUNTS[-1] / 1.25:
         raise _too_many(f"a probe on so large a cell needs about {2 * round(count, -2):,.0f} beams")
-    return count
+    allowed = MISSING_TERMS * simulation.choice.tolerance
+    for few in BeamsRule.COUNTS:
+        if few == MOST_FOR_TERMS or missing_terms(simulation, BeamSet(few)) <= allowed:
+            break
+    return max(count, few)
+
+
+def missing_terms(simulation: Simulation, beams: BeamSet | None) -> float:
+    """What an edge's image lacks, off a zone axis, because some oblique reflections are not among the beams.
+
+    The beams are tried on single directions, which cannot show this.
+    """
+    experiment, solver, k = simulation.experiment, simulation.signal.solver, simulation.signal.k
+    cone, main = experiment.beam.cone, experiment.stack.main
+    if not (experiment.probe and experiment.edges and cone) or solver.zone_axis(2 * k * cone.outer):
+        return 0.0
+    families = ConeInFamilies(cone, k, experiment.probe, experiment.stack.thicknesses[main])
+    own, of_many = (families.oblique_power(solver.reflections(main, beams=one)) for one in (beams, MANY))
+    return math.sqrt(max(of_many - own, 0))
 
 
 def _too_many(cause: str) -> InputError:

@@ -17,7 +17,7 @@ from mpibloch.methods.table import METHODS
 from mpibloch.plan import BeamSet, Plan, Share
 from mpibloch.setup.spreads import grain_count
 from mpibloch.signals.norms import Errors, limits_of
-from mpibloch.simulation.beam_count import chosen_beams, cores_error, fewest_beams, named_error
+from mpibloch.simulation.beam_count import chosen_beams, cores_error, fewest_beams, missing_terms, named_error
 from mpibloch.simulation.check_points import check_directions
 from mpibloch.simulation.ensembles import BESIDE_RANDOM
 from mpibloch.simulation.refinement import REDUCED_FINER, BeamsRule, CountRule, Rule, refine, with_count
@@ -72,6 +72,8 @@ class SelfCheck:
             self._simulation.meter.stage = f"{number} of {len(stages)} ({name})"
             plan, lines = steps[name](plan)
             self._reached, budget = plan, budget | lines
+        if of_beams := budget.get("beams"):
+            budget["beams"] = of_beams.beside(Errors(missing_terms(self._simulation, plan.beams)))
         return Settled(plan, {name: errors for name, errors in budget.items() if errors})
 
     def first_plan(self) -> Plan:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpibloch.arrays import Complexes, Floats, Integers
 from mpibloch.bloch.beams import Beams
-from mpibloch.bloch.dressing import IncoherentBeams, Partners
+from mpibloch.bloch.dressing import Emphasis, IncoherentBeams, Partners
 from mpibloch.bloch.field import Field, FieldSolver
 from mpibloch.bloch.reduced_zone import SharedModes, reduced
 from mpibloch.bloch.symmetry import DECIMALS, canonical, find_operations
@@ -72,16 +72,19 @@ class BlochSolver(WaveSolver):
         experiment, crystals = self.experiment, self.stack.crystals
         cone, aperture = experiment.beam.cone, experiment.detector.shape
         zolz = self.zolz(crystals[0]).reflections if is_reduced else None
+        has_image = experiment.probe and experiment.edges and loss != 0 and not is_reduced
+        overlap = 2 * experiment.geometry.wavenumber * experiment.beam.convergence if has_image else 0.0
         if loss is None:
             has_many_exits = aperture or self.reuse.has_many_positions
             is_shared = experiment.detector.signal.is_energy_loss and has_many_exits and not cone
-            savings = _Savings("fields", zolz, SHARED_IMPORTANCE if is_shared else 1.0)
+            savings = _Savings("fields", zolz, SHARED_IMPORTANCE if is_shared else 1.0, overlap=overlap)
         else:
             has_partners = loss and self.reuse.is_one_tilt and accuracy and not is_reduced
             savings = _Savings(
                 shelf="fields" if loss and (cone or experiment.layers) else "passing",
                 zolz=zolz if aperture and len(crystals) == 1 else None,
                 partners=self._partners(plan) if has_partners else None,
+                overlap=overlap,
             )
         return BlochWaves(self, self._solvers(loss, plan.beams), self._method(accuracy), savings)
 
@@ -101,6 +104,7 @@ class _Savings:
     zolz: Floats | None  # the two reflections, if directions are reduced to the 2D Brillouin zone
     importance: float = 1.0  # see `Method.field`
     partners: list[Partners] | None = None  # for each slab
+    overlap: float = 0.0  # see `Emphasis`
 
 
 class BlochWaves:
@@ -178,8 +182,8 @@ class BlochWaves:
     def _field(self, slab: int, beams: Beams, entrance: Complexes | None, weight: float) -> Field:
         importance = weight * self._savings.importance
         partners = self._savings.partners
-        own = partners[slab] if partners else None
-        return self._method.field(self._solvers[slab], beams, entrance, importance, own)
+        emphasis = Emphasis(partners[slab] if partners else None, self._savings.overlap)
+        return self._method.field(self._solvers[slab], beams, entrance, importance, emphasis)
 
     def _enter(self, slab: int, foil: int, x: float, y: float) -> list[Field]:
         """The fields of a slab that the waves reach through another one."""

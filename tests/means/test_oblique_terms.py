@@ -4,28 +4,32 @@ from functools import cache
 
 import numpy as np
 import pytest
-from small_jobs import IRON, changed
+from small_jobs import IRON, X_RAYS, changed
 
+import mpibloch
+from mpibloch.bloch import dressing
 from mpibloch.job.reader import read_job
 from mpibloch.means import family_pairs
 from mpibloch.methods.fast import thresholds
 from mpibloch.plan import Plan, Share
+from mpibloch.simulation.beam_count import missing_terms
 
 JOB = changed(
     IRON,
     crystal={"absorption": "tds"},
-    sample={"thickness_nm": 8},
+    sample={"thickness_nm": 6},
     beam={"direction": [-1, 1, 8], "g": [1, 1, 0], "convergence_mrad": 9.5, "tilt": {}},
     reflections={"count": 40},
     detector={"x": 0, "y": 11, "unit": "mrad", "aperture_mrad": 3},
     probe={"x": [0, 0.5, 1], "y": [-0.4, 0.6, 1.3]},
     method={"name": "fast"},
 )
+ALL_ANGLES = {"unit": None, "aperture_mrad": None}
 
 
-def image(shares=1):
-    simulation = read_job(JOB).simulation()
-    plan = Plan(2e-4, directions=simulation.signal.directions(1, 0.01))
+def image(shares=1, job=JOB, accuracy=2e-4):
+    simulation = read_job(job).simulation()
+    plan = Plan(accuracy, directions=simulation.signal.directions(1, 0.01))
     point = simulation.experiment.points(np.arange(1))
     values = sum(simulation.evaluate(point, plan, Share(number, shares)) for number in range(shares))
     return values[0, 0], simulation.meter.counts["pair"]
@@ -57,3 +61,25 @@ def test_pairs_of_two_weak_beams_add_little(monkeypatch):
 
 def test_the_shares_add_up():
     assert image(shares=7)[0] == pytest.approx(usual()[0], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "signal", [{}, X_RAYS | {"detector": X_RAYS["detector"] | ALL_ANGLES}], ids=["loss", "X-rays"]
+)
+def test_dressed_fields_give_the_image_of_whole_ones(signal, monkeypatch):
+    """A weak beam whose disc overlaps that of 000 diffracts in its turn, and counts by its amplitude."""
+    job = changed(JOB, sample={"thickness_nm": 12}, reflections={"count": 60}, **signal)
+    whole, found = image(job=job, accuracy=1e-8)[0], image(job=job)[0]
+    monkeypatch.setattr(dressing, "OVERLAPPING", 0)
+    error, unemphasised = (np.abs(one / whole - 1).max() for one in (found, image(job=job)[0]))
+    assert error < 0.003 < unemphasised / 2, (error, unemphasised)
+
+
+def test_the_terms_that_few_beams_lack_are_in_the_error():
+    few = changed(JOB, reflections={"count": 9}, detector={"aperture_mrad": None})
+    many = changed(few, reflections={"count": 100})
+    result, better = mpibloch.run(few), mpibloch.run(many)
+    error = np.sqrt(np.mean((result.intensity / better.intensity - 1) ** 2))
+    missing = missing_terms(read_job(few).simulation(), None)
+    assert 0.01 < missing < result["errors/budget/beams"]
+    assert error < 1.5 * result["errors/budget/beams"], (error, missing)

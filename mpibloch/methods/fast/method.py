@@ -7,7 +7,7 @@ from dataclasses import replace
 from mpibloch import limits
 from mpibloch.arrays import Numbers
 from mpibloch.bloch.beams import Beams
-from mpibloch.bloch.dressing import DressedField, Dresser, Partners
+from mpibloch.bloch.dressing import DressedField, Dresser, Emphasis
 from mpibloch.bloch.field import FieldSolver
 from mpibloch.methods.base import Choice, FamilySums, Lines, Method, PairSums, Size
 from mpibloch.methods.fast import thresholds
@@ -33,12 +33,12 @@ class Fast(Method):
         beams: Beams,
         entrance: Numbers | None = None,
         importance: float = 1.0,
-        partners: Partners | None = None,
+        emphasis: Emphasis | None = None,
     ) -> DressedField:
         if solver not in self._dressers:
             self._dressers[solver] = Dresser(solver, self._thickness)
         threshold = min(self.accuracy / importance, thresholds.COARSEST)
-        return self._dressers[solver].field(beams, threshold, entrance, partners)
+        return self._dressers[solver].field(beams, threshold, entrance, emphasis)
 
     def sums(self, lines: Lines, depths: Depths | None) -> PairSums:
         return SampledSums(lines, depths) if depths else WholeSums(lines)
