@@ -23,6 +23,7 @@ from mpibloch.quadrature.depths import Depths
 from mpibloch.quadrature.families import Family, Illumination, one_of_each_orbit
 from mpibloch.quadrature.lattices import Stencil
 from mpibloch.quadrature.levels import Lattices
+from mpibloch.quadrature.pairs import FamilyBatch
 from mpibloch.quadrature.spirals import STEPS
 from mpibloch.setup.shapes import Shape
 from mpibloch.setup.sites import Symmetry
@@ -31,8 +32,7 @@ from mpibloch.waves.interface import Waves, WaveSolver
 # These set only the cost of an error, which the levels of the self-check measure.
 DEPTH_STEP = 12.0  # Å; on a zone axis the periods of bright waves are longer than twice this
 FAMILY_SAMPLES = 32  # at most: what a pair of families at one depth counts for, among `Lattices.samples`
-OBLIQUE_SAMPLES = 8.0  # times its size: an oblique term's pairs, over `Lattices.samples`
-OBLIQUE_RADIANS = 120.0  # of such a term over the foil, whose depths cost as much as a pair of families
+OBLIQUE_RADIANS = 120.0  # of an oblique term over the foil, whose depths cost as much as a pair of families
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +46,6 @@ class _Prepared:
     @property
     def nbytes(self) -> int:
         return sum(one.nbytes for one in self.by_lines)
-
-
-@dataclass(frozen=True, eq=False)
-class _Batch:
-    """The incoming families that take the same depths."""
-
-    g_z: float | None
-    size: float  # of their largest term
-    families: Integers
-    classes: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,10 +190,10 @@ class FamilyMeans:
         staggers_out = (indices @ STEPS[:2] % 1).argsort().argsort() / len(indices) * bool(self._aperture)
         served = aperture.by_node()
 
-        def key(batch: _Batch, number: int) -> tuple:
+        def key(batch: FamilyBatch, number: int) -> tuple:
             return sums[0], families[number].directions.tobytes(), batch.g_z, batch.size
 
-        def source(batch: _Batch, number: int) -> list[_Prepared]:
+        def source(batch: FamilyBatch, number: int) -> list[_Prepared]:
             return self._prepared(ionised.incoming, sums, families[number].directions, batch)
 
         for batch in self._batches(families, lattices):
@@ -219,22 +209,13 @@ class FamilyMeans:
                         stagger = (staggers_in[number] + staggers_out[sink]) % 1
                         yield _FamilyPair(families[number], incoming, outgoing, stagger, rows, weights_po)
 
-    def _batches(self, families: list[Family], lattices: Lattices) -> Iterator[_Batch]:
-        """An oblique term needs many depths, but only so many pairs as its size calls for."""
+    def _batches(self, families: list[Family], lattices: Lattices) -> Iterator[FamilyBatch]:
         assert lattices.samples
         sinks = self._family_count(self._aperture, self._divisions(lattices)[1])
-        classes = self._sampling(lattices)[0]
-        by_beat: dict[float | None, list[int]] = {}
-        for number, family in enumerate(families):
-            by_beat.setdefault(family.g_z, []).append(number)
-        for g_z, numbers in by_beat.items():
-            size = max(families[number].size for number in numbers)
-            wanted = OBLIQUE_SAMPLES * size * lattices.samples
-            sparse = int(min(len(numbers) * sinks / wanted, sinks / pairs.CLASS_NODES)) | 1
-            yield _Batch(g_z, size, np.array(numbers), max(sparse, classes) if g_z else classes)
+        return pairs.batches(families, sinks, lattices.samples, self._sampling(lattices)[0])
 
     def _of_share(
-        self, batch: _Batch, families: list[Family], sinks: Integers, lattices: Lattices, share: Share
+        self, batch: FamilyBatch, families: list[Family], sinks: Integers, lattices: Lattices, share: Share
     ) -> tuple[dict[int, int], Integers]:
         """Its sources with their classes, and its sinks. They are so divided that few are prepared twice."""
         indices = np.array([family.index for family in families])
@@ -252,7 +233,7 @@ class FamilyMeans:
         return 1 + (g_z or 0) * float(self._experiment.stack.series.max()) / OBLIQUE_RADIANS
 
     def _prepared(
-        self, waves: Waves, sums: list[FamilySums], directions: Floats, batch: _Batch
+        self, waves: Waves, sums: list[FamilySums], directions: Floats, batch: FamilyBatch
     ) -> list[_Prepared]:
         ionised, found = self._ionised, []
         by_member = [ionised.inside(waves, x, y) for x, y in directions.tolist()]

@@ -244,18 +244,10 @@ def _pairs_of(term: int, g: Floats, size: float, patch: Patch, basis: Floats) ->
     kept = np.abs(weights) > FAINT_WEIGHT * np.abs(weights).max(initial=0)
     both, terms, members = np.array([0 * g, g]), np.array([term]), np.array([[0], [1]])
     g_z = round(abs(float(g[2])), DECIMALS - 2) + BLOCH_BEATS
+    directions = ((indices[kept] @ basis)[:, None] + both[:, :2]).round(DECIMALS)
     return [
-        Family(
-            (index @ basis + both[:, :2]).round(DECIMALS),
-            both,
-            index,
-            terms,
-            members,
-            weight[None],
-            g_z,
-            size,
-        )
-        for index, weight in zip(indices[kept], weights[kept], strict=True)
+        Family(pair, both, index, terms, members, weight[None], g_z, size)
+        for pair, index, weight in zip(directions, indices[kept], weights[kept], strict=True)
     ]
 
 

@@ -6,11 +6,14 @@ indices alone, so it is the same in any tile, and alike above and below the x ax
 would pass for dichroism.
 """
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from mpibloch.arrays import Floats, Integers
+from mpibloch.quadrature.families import Family
 from mpibloch.quadrature.spirals import STEPS
 
 # These set how fast the rule converges, which the self-check measures.
@@ -18,6 +21,28 @@ UNEVEN = 1.13  # the aperture's spacing over the cone's, so that their differenc
 PEAK_WEIGHT = 8.0  # of the aliases of the forward peak, beside the others
 CANDIDATES = 200  # generators that are tried
 CLASS_NODES = 4  # the fewest of a cone's or an aperture's in one class
+OBLIQUE_SAMPLES = 8.0  # times its size: an oblique term's pairs, over those of a cone
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyBatch:
+    """The incoming families that take the same depths."""
+
+    g_z: float | None
+    size: float  # of their largest term
+    families: Integers
+    classes: int
+
+
+def batches(families: list[Family], sinks: float, samples: int, zolz_classes: int) -> Iterator[FamilyBatch]:
+    """An oblique term needs many depths, but only so many of the outgoing families as its size calls for."""
+    by_beat: dict[float | None, list[int]] = {}
+    for number, family in enumerate(families):
+        by_beat.setdefault(family.g_z, []).append(number)
+    for g_z, numbers in by_beat.items():
+        size = max(families[number].size for number in numbers)
+        sparse = int(min(len(numbers) * sinks / (OBLIQUE_SAMPLES * size * samples), sinks / CLASS_NODES)) | 1
+        yield FamilyBatch(g_z, size, np.array(numbers), max(sparse, zolz_classes) if g_z else zolz_classes)
 
 
 def class_count(cone_nodes: float, aperture_nodes: float, pairs: int | None) -> int:

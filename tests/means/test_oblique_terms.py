@@ -9,9 +9,9 @@ from small_jobs import IRON, X_RAYS, changed
 import mpibloch
 from mpibloch.bloch import dressing
 from mpibloch.job.reader import read_job
-from mpibloch.means import family_pairs
 from mpibloch.methods.fast import thresholds
 from mpibloch.plan import Plan, Share
+from mpibloch.quadrature import pairs
 from mpibloch.simulation.beam_count import missing_terms
 
 JOB = changed(
@@ -39,11 +39,11 @@ usual = cache(image)
 
 
 def test_few_pairs_give_the_image_of_all(monkeypatch):
-    found, pairs = usual()
-    monkeypatch.setattr(family_pairs, "OBLIQUE_SAMPLES", 1e9)
+    found, few_pairs = usual()
+    monkeypatch.setattr(pairs, "OBLIQUE_SAMPLES", 1e9)
     expected, all_pairs = image()
-    assert all_pairs > 2 * pairs
-    monkeypatch.setattr(family_pairs.FamilyMeans, "_batches", level_alone(family_pairs.FamilyMeans._batches))
+    assert all_pairs > 2 * few_pairs
+    monkeypatch.setattr(pairs, "batches", level_alone(pairs.batches))
     terms = expected - image()[0]
     assert np.abs(terms / expected).max() > 0.01
     assert np.abs(found - expected).max() < 0.25 * np.abs(terms).max()

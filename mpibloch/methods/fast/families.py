@@ -63,8 +63,8 @@ class SampledFamilySums(FamilySums):
         lines, depths = self._lines, incoming.depths
         psi, phi = (family.values[depths.slot(stagger)] for family in (incoming, outgoing))
         z, weights = depths.of(lines.thickness, stagger)
-        kept_rows = (outgoing.bright or outgoing.rows).stride
-        per_depth = lines.shape[0] * lines.planes * psi[0, :, 0, ..., 0].size * kept_rows
+        products = lines.shape[0] * lines.planes * (outgoing.bright or outgoing.rows).stride
+        per_depth = psi[0, :, 0, ..., 0].size * max(products, incoming.rows.stride)
         step = max(1, MAX_PRODUCTS // per_depth)
         foil_step = max(1, step // depths.count)
         for foil in range(0, len(lines.thickness), foil_step):
@@ -110,9 +110,8 @@ class SampledFamilySums(FamilySums):
             parts = np.moveaxis(np.moveaxis(t, 0, -2) @ y[:, :, :, None], -2, 0)
         else:
             parts = t @ y
-        parts = np.moveaxis(
-            parts.reshape(self._contraction.lines, -1, *places, 2, x_members, 2, y_members), 1, 3
-        )
+        parts = parts.reshape(self._contraction.lines, -1, *places, 2, x_members, 2, y_members)
+        parts = np.moveaxis(parts, 1, 3)  # [line, foil, atom, plane, depth, …]
         values = np.empty((*parts.shape[:5], x_members, y_members), np.complex64)
         values.real = parts[..., 0, :, 0, :] - parts[..., 1, :, 1, :]
         values.imag = parts[..., 0, :, 1, :] + parts[..., 1, :, 0, :]
