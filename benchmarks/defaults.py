@@ -190,13 +190,28 @@ CASES = {
         probe={"x": _span(0, 3.615, 7), "y": _span(0, 2.556, 5)},
         detector={"kind": "elastic", "aperture_mrad": [8, 16]},
     ),
-    "Ni L3, probe off the axis, one aperture, 200 kV": _job(
+    "Ni L3, probe off the axis, one aperture, 200 kV *": _job(
         NICKEL,
         *(12, 200, [0, 1, 5], [2, 0, 0], "Ni L3"),
         beam={"convergence_mrad": 11},
         probe={"x": _span(0, 1.762, 9), "y": _span(0, 1.5, 3)},
         detector={"x": 0, "y": 10, "unit": "mrad", "aperture_mrad": 4},
         magnetism={"moments": {"Ni": "fcc Ni"}},
+    ),
+    "X-rays of Al, probe off the axis, 120 kV": _job(
+        ALUMINIUM,
+        *(15, 120, [1, -1, 6], [2, 2, 0], "Al K"),
+        beam={"convergence_mrad": 14},
+        probe={"x": _span(0, 1.432, 7), "y": _span(0, 2, 4)},
+        detector=EDX,
+    ),
+    "Co L3, probe off the axis, one aperture, 300 kV": _job(
+        COBALT,
+        *(8, 300, [1, 0, 6], [0, 1, 0], "Co L3"),
+        beam={"convergence_mrad": 7},
+        probe={"x": _span(0, 2.171, 7), "y": _span(0, 2, 3)},
+        detector={"x": 0, "y": 6, "unit": "mrad", "aperture_mrad": 3},
+        magnetism={"moments": {"Co": "hcp Co"}},
     ),
 }
 
@@ -222,6 +237,8 @@ def reference(simulation: Simulation, points: Floats, plan: Plan) -> Floats:
     if not (isinstance(plan.directions, Lattices) and plan.directions.samples) or plan.is_reduced:
         return values(best)
     few = replace(best, directions=simulation.signal.directions(1, simulation.choice.tolerance))
+    if plan.directions.in_families and plan.beams:  # off the axis each further beam brings terms of its own
+        few = replace(few, accuracy=plan.accuracy, beams=BeamSet(3 * plan.beams.count))
     return values(replace(best, beams=plan.beams)) + values(few) - values(replace(few, beams=plan.beams))
 
 

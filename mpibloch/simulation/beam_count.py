@@ -96,7 +96,7 @@ class _Law(NamedTuple):
         return cls(2 * IN_LAYER, 2 * IN_LAYER, UNDER_PROBE if has_probe else IN_LAYER)
 
 
-class _Search:
+class _CountSearch:
     """The loop's comparison of two counts. It notes which of them will do, and its error."""
 
     def __init__(self, compare: Compare, tolerance: float, on_axis: _Law | None) -> None:
@@ -140,7 +140,7 @@ def _refined(
     experiment = simulation.experiment
     diameter = 2 * simulation.signal.k * experiment.beam.convergence
     is_on_axis = bool(zone or simulation.signal.solver.zone_axis(diameter))  # and its discs overlap
-    search = _Search(compare, tolerance, _Law.on_axis(bool(experiment.probe)) if is_on_axis else None)
+    search = _CountSearch(compare, tolerance, _Law.on_axis(bool(experiment.probe)) if is_on_axis else None)
     first = min(BeamsRule.enough(fewest_beams(simulation)), BeamsRule.COUNTS[-2])
     refine(search.rule, replace(plan, beams=BeamSet(first, zone)), search, search.limits)
     far_zones = FAR_ZONES if is_on_axis and not zone else 0
