@@ -237,7 +237,7 @@ def reference(simulation: Simulation, points: Floats, plan: Plan) -> Floats:
     if not (isinstance(plan.directions, Lattices) and plan.directions.samples) or plan.is_reduced:
         return values(best)
     few = replace(best, directions=simulation.signal.directions(1, simulation.choice.tolerance))
-    if plan.directions.in_families and plan.beams:  # off the axis each further beam brings terms of its own
+    if plan.directions.in_families and plan.beams and not plan.beams.zone:  # more beams bring more terms
         few = replace(few, accuracy=plan.accuracy, beams=BeamSet(3 * plan.beams.count))
     return values(replace(best, beams=plan.beams)) + values(few) - values(replace(few, beams=plan.beams))
 
