@@ -36,6 +36,7 @@ class Plan:
     ensemble: int | None = None  # the level of the mean over tilts, thicknesses and grains
     phonons: int = 1  # the level of the frozen phonons; each has twice the arrangements of the last
     beams: BeamSet | None = None  # in the place of the job's own
+    in_families: bool = False  # what `of_waves` keeps of the directions: their waves may interfere
     # The others tell what the thermal electrons add. The last is coherent, with the ionised atoms displaced.
     terms: Literal["all", "coherent", "thermal", "vibrating"] = "all"
 
@@ -52,7 +53,8 @@ class Plan:
     @property
     def of_waves(self) -> "Plan":
         """The part that the waves of one direction depend on."""
-        return Plan(self.accuracy, self.is_reduced, beams=self.beams)
+        of_rule = isinstance(self.directions, Lattices) and self.directions.in_families
+        return Plan(self.accuracy, self.is_reduced, beams=self.beams, in_families=self.in_families or of_rule)
 
     @property
     def has_means(self) -> bool:

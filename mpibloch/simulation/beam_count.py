@@ -179,7 +179,8 @@ def missing_terms(simulation: Simulation, beams: BeamSet | None) -> float:
         return 0.0
     families = ConeInFamilies(cone, k, experiment.probe, experiment.stack.thicknesses[main])
     own, of_many = (families.oblique_power(solver.reflections(main, beams=one)) for one in (beams, MANY))
-    return math.sqrt(max(of_many - own, 0))
+    atoms = min(len(sites.atoms.positions) for sites in simulation.signal.sites)  # their phases are unlike
+    return math.sqrt(max(of_many - own, 0) / atoms)
 
 
 def _too_many(cause: str) -> InputError:
