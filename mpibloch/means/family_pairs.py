@@ -196,8 +196,7 @@ class FamilyMeans:
         def source(batch: FamilyBatch, number: int) -> list[_Prepared]:
             return self._prepared(ionised.incoming, sums, families[number].directions, batch)
 
-        for batch in self._batches(families, lattices):
-            sources, own_sinks = self._of_share(batch, families, sinks, lattices, share)
+        for batch, sources, own_sinks in self._of_share(families, sinks, lattices, share):
             classes = pairs.classes(indices, own_sinks, batch.classes, outgoing=True)
             met = meetings(self._solver.store, sources, classes, partial(key, batch), partial(source, batch))
             for sink, numbers, all_incoming in met:
@@ -215,18 +214,28 @@ class FamilyMeans:
         return pairs.batches(families, sinks, lattices.samples, self._sampling(lattices)[0])
 
     def _of_share(
-        self, batch: FamilyBatch, families: list[Family], sinks: Integers, lattices: Lattices, share: Share
-    ) -> tuple[dict[int, int], Integers]:
-        """Its sources with their classes, and its sinks. They are so divided that few are prepared twice."""
+        self, families: list[Family], sinks: Integers, lattices: Lattices, share: Share
+    ) -> Iterator[tuple[FamilyBatch, dict[int, int], Integers]]:
+        """Each batch's sources with their classes, and its sinks. Few are prepared in two shares.
+
+        The oblique families of all the batches form one row, which is cut into pieces of equal cost.
+        """
         indices = np.array([family.index for family in families])
-        classes = pairs.classes(indices, batch.families, batch.classes, outgoing=False)
-        if batch.g_z:
-            sources = share.of(np.array(sorted(classes, key=classes.__getitem__)))
-        elif len(sinks) >= share.count and self._blocks(families, self._sampling(lattices)[1]) <= 1:
-            sources, sinks = batch.families, share.of(sinks)
-        else:
-            sources = share.of(batch.families)
-        return {source: classes[source] for source in sources.tolist()}, sinks
+        batches = list(self._batches(families, lattices))
+        costs = [self._weight(one.g_z) / one.classes if one.g_z else 0.0 for one in batches]
+        ends = np.cumsum([cost * len(one.families) for cost, one in zip(costs, batches, strict=True)])
+        for batch, cost, end in zip(batches, costs, ends, strict=True):
+            classes = pairs.classes(indices, batch.families, batch.classes, outgoing=False)
+            sources, own_sinks = batch.families, sinks
+            if batch.g_z:
+                middles = end - cost * (np.arange(len(sources), 0, -1) - 0.5)
+                is_own = (middles / ends[-1] * share.count).astype(int) == share.index
+                sources = np.array(sorted(classes, key=classes.__getitem__))[is_own]
+            elif len(sinks) >= share.count and self._blocks(families, self._sampling(lattices)[1]) <= 1:
+                own_sinks = share.of(sinks)
+            else:
+                sources = share.of(sources)
+            yield batch, {source: classes[source] for source in sources.tolist()}, own_sinks
 
     def _weight(self, g_z: float | None) -> float:
         """What a pair costs, over one of the ZOLZ."""
