@@ -21,6 +21,8 @@ cdef extern from *:
     static inline int mpibloch_bits(float x) { int i; __builtin_memcpy(&i, &x, 4); return i; }
     """
     ctypedef void vectorised "MPIBLOCH_CLONES void"
+    # One that returns `inlined` (also void) becomes part of its caller, and so has the same instruction set.
+    ctypedef void inlined "inline __attribute__((always_inline)) void"
     # Pointers that alias nothing else in the function, so that its loops vectorise.
     ctypedef const double* source "const double* __restrict__"
     ctypedef double* target "double* __restrict__"
