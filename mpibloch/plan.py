@@ -26,6 +26,18 @@ class BeamSet:
 
 
 @dataclass(frozen=True)
+class Slicing:
+    """The levels of multislice (mpibloch/multislice/solver.py), and the number of the phonons' arrangements."""
+
+    grid: int = 1
+    slices: int = 1
+    box: int = 1
+    directions: int = 1
+    phonon_grid: int = 1
+    arrangements: int = 1
+
+
+@dataclass(frozen=True)
 class Plan:
     """The self-check settles it, and the result file keeps it. By default every term of one pair of
     directions is summed, in one typical member of an ensemble."""
@@ -37,6 +49,7 @@ class Plan:
     phonons: int = 1  # the level of the frozen phonons; each has twice the arrangements of the last
     beams: BeamSet | None = None  # in the place of the job's own
     in_families: bool = False  # what `of_waves` keeps of the directions: their waves may interfere
+    slicing: Slicing | None = None  # for multislice, in the place of all of those but the ensemble
     # The others tell what the thermal electrons add. The last is coherent, with the ionised atoms displaced.
     terms: Literal["all", "coherent", "thermal", "vibrating"] = "all"
 
@@ -48,7 +61,10 @@ class Plan:
         beams = fields["beams"] and BeamSet(
             fields["beams"]["count"], tuple(fields["beams"]["zone"] or ()) or None
         )
-        return replace(cls(**fields), directions=directions and rule(**directions), beams=beams)
+        slicing = Slicing(**fields["slicing"]) if fields.get("slicing") else None
+        return replace(
+            cls(**fields), directions=directions and rule(**directions), beams=beams, slicing=slicing
+        )
 
     @property
     def of_waves(self) -> "Plan":
@@ -58,7 +74,7 @@ class Plan:
 
     @property
     def has_means(self) -> bool:
-        return bool(self.directions or self.ensemble)
+        return bool(self.directions or self.ensemble or self.slicing)
 
 
 @dataclass(frozen=True, eq=False)

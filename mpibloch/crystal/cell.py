@@ -64,7 +64,7 @@ class Cell:
         images = self.lattice @ rotation.T @ self.inverse
         if np.abs((images - np.rint(images)) @ self.lattice).max() > OPERATION_TOLERANCE:
             return None
-        fitting = (s for s in self._candidates(rotation) if self._maps(rotation, s, OPERATION_TOLERANCE))
+        fitting = (s for s in self._candidates(rotation) if self.maps(rotation, s, OPERATION_TOLERANCE))
         return next(fitting, None)
 
     def representatives(self, positions: Floats, tags: Integers | None = None) -> Integers:
@@ -99,7 +99,7 @@ class Cell:
         rarest = self.positions[self._kinds == np.bincount(self._kinds).argmin()]
         return iter(rarest - rotation @ rarest[0])
 
-    def _maps(self, rotation: Floats, shift: Floats, tolerance: float) -> bool:
+    def maps(self, rotation: Floats, shift: Floats, tolerance: float) -> bool:
         for atoms in slice(None, None, len(self.positions) // 8 + 1), slice(None):  # most fail on a few
             images = self._points(self.positions[atoms] @ rotation.T + shift, self._kinds[atoms])
             distances, partners = self._atoms.query(images, distance_upper_bound=tolerance)
@@ -116,8 +116,8 @@ class Cell:
             exact = steps @ self.lattice / multiple
             if not (steps % multiple).any() or np.linalg.norm(exact - shift) > TRANSLATION_TOLERANCE:
                 continue
-            if self._maps(np.eye(3), exact, TRANSLATION_TOLERANCE):
-                basis = _integer_basis(np.vstack([multiple * np.eye(3, dtype=np.int64), steps % multiple]))
+            if self.maps(np.eye(3), exact, TRANSLATION_TOLERANCE):
+                basis = integer_basis(np.vstack([multiple * np.eye(3, dtype=np.int64), steps % multiple]))
                 return self._on_lattice(_shortened(basis @ self.lattice / multiple))
         return None
 
@@ -136,10 +136,10 @@ class Cell:
         )
 
 
-def _integer_basis(rows: Integers) -> Integers:
-    """Three rows that span the same lattice, by Euclid's algorithm on each column."""
+def integer_basis(rows: Integers, columns: int = 3) -> Integers:
+    """Three rows that span the same lattice, by Euclid's algorithm on each of the first columns."""
     rows = rows.copy()
-    for column in range(3):
+    for column in range(columns):
         for other in range(column + 1, len(rows)):
             while rows[other, column]:
                 rows[column] -= rows[column, column] // rows[other, column] * rows[other]

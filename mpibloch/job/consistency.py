@@ -14,7 +14,7 @@ from mpibloch.errors import listing
 from mpibloch.inelastic.edges import Edge, Magnetism, Model
 from mpibloch.job.section import Table
 from mpibloch.methods.base import Choice
-from mpibloch.methods.table import METHODS
+from mpibloch.methods.table import METHODS, is_sliced
 from mpibloch.setup.experiment import Detector
 from mpibloch.setup.illumination import Beam, Plane, Probe
 from mpibloch.setup.specimen import Sample
@@ -89,7 +89,7 @@ def check_probe(
         job.refuse(
             "sample.normal", "a probe is focused on a surface that is normal to beam.direction; leave it out"
         )
-    if not METHODS[method.name].has_families:
+    if not is_sliced(method) and not METHODS[method.name].has_families:
         able = " or ".join(f'"{name}"' for name, other in METHODS.items() if other.has_families)
         job.refuse(
             "method.name", f'"{method.name}" selects the terms of one plane wave, so a probe needs {able}'

@@ -7,7 +7,7 @@ from mpibloch.inelastic.edges import Model
 from mpibloch.job import values
 from mpibloch.job.section import Table
 from mpibloch.methods.base import Choice
-from mpibloch.methods.table import DEFAULT, METHODS
+from mpibloch.methods.table import DEFAULT, KEYS
 
 _PARSERS: dict[str, values.Parser] = {
     "tolerance": values.between(limits.TOLERANCE, 0.5),
@@ -19,14 +19,14 @@ _PARSERS: dict[str, values.Parser] = {
 
 
 def read_method(table: Table) -> Choice | None:
-    name = table.take("name", values.choice(*METHODS), DEFAULT)
-    used, settings = METHODS[name].keys if name else (), {}
+    name = table.take("name", values.choice(*KEYS), DEFAULT)
+    used, settings = KEYS[name] if name else (), {}
     for key, parse in _PARSERS.items():
         default = getattr(Choice, key)
         settings[key] = table.take(key, parse, default) if key in used else default
         if key in used or table.read(key, parse) is None:
             continue
-        owners = " or ".join(f'"{user}"' for user, method in METHODS.items() if key in method.keys)
+        owners = " or ".join(f'"{user}"' for user, keys in KEYS.items() if key in keys)
         if "name" not in table:
             table.refuse(
                 key, f'belongs to {owners}, but method.name is not given and defaults to "{DEFAULT}"'

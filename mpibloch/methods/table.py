@@ -7,11 +7,17 @@ from mpibloch.methods.mats import Ats, Mats
 from mpibloch.methods.wgbs import Wgbs
 
 METHODS: dict[str, type[Method]] = {"fast": Fast, "exact": Exact, "mats": Mats, "ats": Ats, "wgbs": Wgbs}
-DEFAULT, WHOLE = "fast", "exact"
+DEFAULT, WHOLE, SLICED = "fast", "exact", "multislice"
+KEYS = {name: method.keys for name, method in METHODS.items()} | {SLICED: ("tolerance",)}  # of `Choice`
 
 
 def has_tolerance(choice: Choice) -> bool:
-    return "tolerance" in METHODS[choice.name].keys
+    return "tolerance" in KEYS[choice.name]
+
+
+def is_sliced(choice: Choice) -> bool:
+    """Multislice has a solver of its own. The others are ways to sum Bloch waves."""
+    return choice.name == SLICED
 
 
 def method_at(choice: Choice, accuracy: float, thickness: float) -> Method:

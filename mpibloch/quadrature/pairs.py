@@ -58,14 +58,14 @@ def classes(indices: Integers, nodes: Integers, count: int, outgoing: bool) -> d
 
     Scaling a class by its own sum of weights would bias the mean by the variance of that sum, up to 1%.
     """
-    across, up = _generator(count)[2:] if outgoing else _generator(count)[:2]
+    across, up = generator(count)[2:] if outgoing else generator(count)[:2]
     offset = count // 2 if outgoing else 0  # or the forward pair itself would always be one of the few
     found = (across * indices[nodes, 0] + up * np.abs(indices[nodes, 1]) + offset) % count
     return dict(zip(nodes.tolist(), found.tolist(), strict=True))
 
 
 @cache
-def _generator(count: int) -> Integers:
+def generator(count: int) -> Integers:
     """Korobov's (1, a, a², a³), with the a whose slowest alias is the fastest.
 
     The rule mistakes for a constant each frequency k (1, a, a², a³) / count, in turns per node. The forward

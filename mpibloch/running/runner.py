@@ -27,7 +27,8 @@ from mpibloch.running.store import ResultStore
 from mpibloch.running.tiles import Tiling, choose_shape
 from mpibloch.running.worker import Worker
 from mpibloch.simulation.budget import doubts_on, notes_on, total_text
-from mpibloch.simulation.self_check import Settled, settle
+from mpibloch.simulation.self_check import Settled
+from mpibloch.simulation.settling import settle
 from mpibloch.simulation.simulation import Mapper, Simulation
 
 WRITERS = ("collective", "rank0")

@@ -20,9 +20,8 @@ from mpibloch.simulation.trials import trial_of
 TILE_SECONDS = 0.05  # enough to hide the handling of a tile
 MEAN_TILE_SECONDS = 0.3  # and that of a mean's directions, which every tile goes through
 WASTE = 1.5  # how much slower a point may get, so that there are tiles for more ranks
+SLICED_WASTE = 1.05  # the passes of multislice already make many shares
 ENOUGH_TILES = 2048
-TILE_NUMBERS = 1 << 18
-BLOCK_POINTS = 1024
 MAX_ORDERED = 1 << 21  # points; a larger job takes them as they lie in the file, and so spares the memory
 
 
@@ -88,9 +87,9 @@ def keeps_cone(simulation: Simulation, plan: Plan, cost: Cost) -> bool:
 def choose_shape(simulation: Simulation, plan: Plan) -> TileShape:
     """Blocks shrink from the largest size until a tile is short, or until their points share too little."""
     total, reuse = simulation.point_count, simulation.reuse
-    if plan.has_means and len(points := trial_of(simulation).mean_points(plan)) == total:
+    if plan.has_means and not plan.slicing and len(points := trial_of(simulation).mean_points(plan)) == total:
         return TileShape(total, simulation.share_count(points, plan))  # the self-check has computed these
-    size = max(1, min(total, BLOCK_POINTS, TILE_NUMBERS // (simulation.layout.rows * simulation.pixels)))
+    size = simulation.block_points
     if plan.has_means and not reuse.is_one_tilt:
         size = min(size, 64 * reuse.position_count)
     shape, tile_seconds, cheapest = None, math.inf, math.inf
@@ -101,10 +100,14 @@ def choose_shape(simulation: Simulation, plan: Plan) -> TileShape:
         if not plan.has_means:
             return TileShape(max(1, min(size, math.ceil(TILE_SECONDS * len(points) / cost.seconds))), 1)
         is_kept = keeps_cone(simulation, plan, cost)
-        without_cone = cost.of_kinds(*TIMED["pair"]) + len(points) * cost.prices["field"]
+        without_cone = cost.of_kinds(*TIMED["pair"]) + len(points) * cost.prices.get("field", 0)
         seconds = without_cone if is_kept else cost.seconds
         cheapest = min(cheapest, seconds / len(points))
-        if shape and seconds / len(points) > WASTE * cheapest and tile_seconds < LONGEST_SHARE_SECONDS:
+        if (
+            shape
+            and seconds / len(points) > (SLICED_WASTE if plan.slicing else WASTE) * cheapest
+            and tile_seconds < LONGEST_SHARE_SECONDS
+        ):
             return shape
         is_whole = is_kept and seconds < LONGEST_SHARE_SECONDS
         shape = TileShape(size, 1 if is_whole else simulation.share_count(points, plan, tiling.blocks))

@@ -73,6 +73,10 @@ class Symmetry:
         """The rotations that leave the point where it is."""
         return self.rotations[canonical(self.rotations, point[None])[1][:, 0]]
 
+    def pixel_sources(self, op: int) -> Integers:
+        """For each pixel of an image, the one that the operation takes to it, where that is always a pixel."""
+        raise NotImplementedError
+
     def _origins(self, sites: EdgeSites, operation: Operation) -> Integers | None:
         slab, atoms = self._experiment.stack.slabs[sites.slab], sites.atoms
         if operation is IDENTITY or slab.amorphous:

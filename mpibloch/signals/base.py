@@ -5,7 +5,7 @@ A point is [x, y] of the incoming wave vector in vacuum, and then [x, y] of the 
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from mpibloch.quadrature.levels import Directions
 from mpibloch.setup.sites import Symmetry, find_sites
 from mpibloch.signals.datasets import Datasets, Part
 from mpibloch.signals.norms import Errors, relative_errors
-from mpibloch.waves.interface import WaveSolver
+from mpibloch.waves.interface import Solver
+
+AnySolver = TypeVar("AnySolver", bound=Solver)
 
 
 class Term(ABC):
@@ -40,18 +42,22 @@ class Term(ABC):
         return {}
 
 
-class Signal(ABC):
+class Signal(ABC, Generic[AnySolver]):
+    block_points, block_numbers = 1024, 1 << 18  # the most in one tile
     nbytes = 0  # as for a `Term`
     has_method: ClassVar[bool] = False  # the job's method chooses among its terms; else all are summed
 
-    def __init__(self, solver: WaveSolver) -> None:
+    def __init__(self, solver: AnySolver) -> None:
         self.solver, self.experiment = solver, solver.experiment
         self.stack, self.k = self.experiment.stack, self.experiment.geometry.wavenumber
         self.sites = list(find_sites(self.experiment))
-        self.symmetry = Symmetry(self.experiment, self.sites)
+        self.symmetry = self.find_symmetry()
         self.datasets = Datasets(self.experiment, self.symmetry)
         self.transitions: list[list[Transition]] = []  # of each edge, if its losses are told apart
         self.terms: list[Term] = []
+
+    def find_symmetry(self) -> Symmetry:
+        return Symmetry(self.experiment, self.sites)
 
     @abstractmethod
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]: ...
@@ -75,14 +81,17 @@ class Signal(ABC):
         """For each edge, the share that beams from several Laue zones miss (mpibloch/waves/atom_cores.py)."""
         return np.zeros(max(len(self.experiment.edges), 1))
 
+    def sliced_bytes(self) -> int:
+        """What the arrays of multislice need; nothing for Bloch waves."""
+        return 0
+
     def can_reduce(self) -> bool:
         """Whether `Plan.is_reduced` would save time."""
         return False
 
     def locality(self, points: Floats) -> Floats:
         """[point, 4]: points with the same row share their work, and those with close rows much of it."""
-        incoming, outgoing = self.solver.incoming(Plan()), self.solver.outgoing(Plan(), 0.0)
-        return np.hstack([incoming.solved_for(points[:, :2]), outgoing.solved_for(points[:, 2:])])
+        return self.solver.locality(points)
 
     def pixels(self, plan: Plan) -> int:
         return self.experiment.pixels if plan.directions else 1

@@ -54,7 +54,8 @@ class Part:
     points: Integers
     foils: slice
     values: Numbers  # pack(R) as [point, term, foil, group, c, c′]; R = 1 × 1 needs no last axes
-    frequencies: Floats = field(default_factory=lambda: np.zeros((1, 3)))  # G of each term
+    # G of each term; None if the terms are the pixels themselves
+    frequencies: Floats | None = field(default_factory=lambda: np.zeros((1, 3)))
     sites: EdgeSites | None = None  # that it belongs to, unless it is a pattern's
     weights: Floats | None = None  # pack(W*) as [intensity or magnetic, group, c, c′], unless W = 1
     form_factor: FormFactor | None = None  # if its channels turn with the symmetry
@@ -86,7 +87,7 @@ class Datasets:
         """The values [row, point, pixel], from parts at the points' `representatives`."""
         images, leads_back = canonical(self._symmetry.rotations, points)
         places = distinct(images)[1]
-        if not self._experiment.edges:  # a pattern's images are all alike
+        if not self._experiment.edges and not self._experiment.probe:  # its images are all alike
             leads_back = np.ones((1, len(points)), bool)
         values = np.zeros((self.layout.rows, len(points), pixels))
         weights = leads_back / leads_back.sum(axis=0)
@@ -130,6 +131,8 @@ class Datasets:
     def _image(self, terms: Numbers, part: Part, op: int) -> Floats:
         """Re Σ terms[..., G] exp(iG·r), as [..., pixel]."""
         probe, g = self._experiment.probe, part.frequencies
+        if g is None:
+            return np.asarray(terms[..., self._symmetry.pixel_sources(op)])
         if probe is None or not g.any():
             return np.asarray(terms.real)
         if op and part.sites:

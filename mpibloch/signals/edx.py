@@ -16,7 +16,7 @@ import numpy as np
 from mpibloch.arrays import Floats, Integers, Numbers
 from mpibloch.bloch.field import Field
 from mpibloch.bloch.reduced_zone import reduction_pays
-from mpibloch.inelastic.ionisation import ionisation
+from mpibloch.inelastic.ionisation import Ionisation, ionisation
 from mpibloch.inelastic.mu_matrix import IonisedGroup, excess_matrices
 from mpibloch.means.density import CoherentBeams, Density, Observable, in_families, solve_count
 from mpibloch.metering import Steps
@@ -27,6 +27,7 @@ from mpibloch.plan import Plan, Share
 from mpibloch.quadrature.depths import Depths, gauss_depths
 from mpibloch.quadrature.lattices import Stencil, square
 from mpibloch.quadrature.levels import LatticeLevels, Lattices
+from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.sites import EdgeSites
 from mpibloch.signals.base import Signal
 from mpibloch.signals.datasets import Part
@@ -39,11 +40,10 @@ SLOTS = 101  # over which those depths are staggered
 FAINT_OWN_WAVE = 3e-3  # times the accuracy: the power of a beam's own wave that meets only Bloch waves
 
 
-class XRays(Signal):
+class XRays(Signal[WaveSolver]):
     def __init__(self, solver: WaveSolver) -> None:
         super().__init__(solver)
-        energy, retardation = self.experiment.beam.energy, self.experiment.model.retardation
-        mus = [ionisation(e.element, e.shell, e.energy, energy, retardation) for e in self.experiment.edges]
+        mus = ionisations(self.experiment)
         self.groups = {s: [IonisedGroup.of(mus[s.edge], group) for group in s.groups] for s in self.sites}
         self._reach = 2 * self.k * self.experiment.beam.convergence  # of the reflections in a probe's image
 
@@ -150,6 +150,13 @@ class XRays(Signal):
                 for total, x in zip(totals, matrices, strict=True):
                     total += (psi_ndg.reshape(-1, len(x)) @ x).reshape(members, -1) @ conjugates
         return np.moveaxis(products[..., pairs[0], pairs[1]], 2, 0)
+
+
+def ionisations(experiment: Experiment) -> list[Ionisation]:
+    energy, retardation = experiment.beam.energy, experiment.model.retardation
+    return [
+        ionisation(edge.element, edge.shell, edge.energy, energy, retardation) for edge in experiment.edges
+    ]
 
 
 def _basis(plan: Plan) -> Floats | None:

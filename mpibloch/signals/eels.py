@@ -26,9 +26,10 @@ from mpibloch.methods.base import Lines
 from mpibloch.plan import Plan, Share
 from mpibloch.quadrature.families import Zolz
 from mpibloch.quadrature.levels import LatticeLevels, Lattices
+from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.sites import EdgeSites
 from mpibloch.signals.base import Signal
-from mpibloch.signals.datasets import Part
+from mpibloch.signals.datasets import Datasets, Part
 from mpibloch.waves.interface import WaveSolver
 
 # From this size on, families are the cheaper route on the jobs of `python -m benchmarks accuracy`.
@@ -48,24 +49,16 @@ class _Source:
     by_families: FamilyMeans | None
 
 
-class EnergyLoss(Signal):
+class EnergyLoss(Signal[WaveSolver]):
     has_method = True
 
     def __init__(self, solver: WaveSolver) -> None:
         super().__init__(solver)
-        experiment, axes, constants = self.experiment, self.datasets.layout.axes, self.datasets.constants
+        experiment, axes = self.experiment, self.datasets.layout.axes
         self._cone, self._aperture = experiment.beam.cone, experiment.detector.shape
         self._sources = lru_cache(1)(lambda plan, vibrate: list(self._new_sources(plan, vibrate)))
-        self.transitions = [
-            edge_transitions(i, e, experiment.groups(e)) for i, e in enumerate(experiment.edges)
-        ]
         axes |= {f"counts/{name}": axes["intensity"][:1] for name in solver.method(Plan()).counts}
-        for index, (edge, lines) in enumerate(zip(experiment.edges, self.transitions, strict=True)):
-            if experiment.store_channels and edge.model != "atomic":  # of a white line, the dipole's part
-                site, foils = axes[f"edges/{index}/site_intensity"]
-                axes[f"edges/{index}/channels"] = ("line", len(lines)), site, ("row", 3), ("column", 3), foils
-                constants[f"edges/{index}/losses"] = [line.loss for line in lines]
-                constants[f"edges/{index}/weights"] = [line.weights[..., :3, :3] for line in lines]
+        self.transitions = declared_transitions(experiment, self.datasets)
 
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
         solid_angle = self._aperture.area if self._aperture and plan.directions else 1
@@ -138,7 +131,7 @@ class EnergyLoss(Signal):
     def _new_sources(self, plan: Plan, vibrate: bool) -> Iterator[_Source]:
         solver, energy = self.solver, self.experiment.beam.energy
         method = self.solver.method(plan)
-        for loss, transitions in _exits(self.transitions, method.loss_window * energy):
+        for loss, transitions in sharing_exits(self.transitions, method.loss_window * energy):
             k = wavenumber(energy - loss)
             waves = (solver.incoming(plan), solver.outgoing(plan, loss))
             for slab in sorted({sites.slab for sites in self.sites}):
@@ -169,7 +162,20 @@ class EnergyLoss(Signal):
         return Lines(form_factors, shifts, atoms, thickness.copy(), normal, self.k)
 
 
-def _exits(transitions: list[list[Transition]], window: float) -> list[tuple[float, list[Transition]]]:
+def declared_transitions(experiment: Experiment, datasets: Datasets) -> list[list[Transition]]:
+    """Of each edge. The datasets get their channel matrices."""
+    axes, constants = datasets.layout.axes, datasets.constants
+    transitions = [edge_transitions(i, e, experiment.groups(e)) for i, e in enumerate(experiment.edges)]
+    for index, (edge, lines) in enumerate(zip(experiment.edges, transitions, strict=True)):
+        if experiment.store_channels and edge.model != "atomic":  # of a white line, the dipole's part
+            site, foils = axes[f"edges/{index}/site_intensity"]
+            axes[f"edges/{index}/channels"] = ("line", len(lines)), site, ("row", 3), ("column", 3), foils
+            constants[f"edges/{index}/losses"] = [line.loss for line in lines]
+            constants[f"edges/{index}/weights"] = [line.weights[..., :3, :3] for line in lines]
+    return transitions
+
+
+def sharing_exits(transitions: list[list[Transition]], window: float) -> list[tuple[float, list[Transition]]]:
     """The transitions that share an outgoing field, and the loss at which it is solved."""
     groups: list[list[Transition]] = []
     for transition in sorted((line for lines in transitions for line in lines), key=lambda line: line.loss):

@@ -26,7 +26,7 @@ from mpibloch.signals.norms import Errors, pattern_errors
 from mpibloch.waves.interface import WaveSolver
 
 
-class Elastic(Signal):
+class Elastic(Signal[WaveSolver]):
     nbytes = 200 * BATCH
 
     def __init__(self, solver: WaveSolver) -> None:

@@ -6,6 +6,8 @@ import numpy as np
 
 from mpibloch.arrays import Floats
 
+DARK = 0.05
+
 
 class Errors(NamedTuple):
     """Measured ones, or their limits."""
@@ -42,6 +44,14 @@ def relative_errors(values: Floats, reference: Floats) -> Errors:
         signal = np.nan_to_num(magnetic / intensity) - np.nan_to_num(true_magnetic / true_intensity)
     rms, magnetic_rms = (float(np.sqrt(np.mean(error**2))) for error in (relative, signal))
     return Errors(rms, float(np.abs(relative).max()), magnetic_rms)
+
+
+def image_errors(values: Floats, reference: Floats) -> Errors:
+    """As `relative_errors`. But far from a supercell's ionised atoms an image is all but dark, so a pixel's
+    scale is at least a share of the brightest one."""
+    floor = np.maximum(DARK * reference[0].max(axis=-1, keepdims=True) - reference[0], 0)
+    lift = np.stack([floor, 0 * floor])
+    return relative_errors(values + lift, reference + lift)
 
 
 def pattern_errors(values: Floats, reference: Floats) -> Errors:

@@ -5,7 +5,7 @@ from typing import Any
 
 from mpibloch.metering import Meter
 from mpibloch.methods.base import Choice
-from mpibloch.methods.table import WHOLE
+from mpibloch.methods.table import WHOLE, is_sliced
 from mpibloch.plan import Reuse
 from mpibloch.setup.experiment import Experiment
 from mpibloch.signals.base import Signal
@@ -18,9 +18,17 @@ SIGNALS = {
     "edx": ("edx.XRays", None, "thermal_edx.ThermalIonisation"),
     "elastic": ("elastic.Elastic", "halo.Halo", "diffuse.Diffuse"),
 }
+SLICED = {"eels": "sliced.SlicedLoss", "edx": "sliced.SlicedXRays", "elastic": "sliced.SlicedPattern"}
 
 
 def signal_of(experiment: Experiment, choice: Choice, reuse: Reuse, meter: Meter) -> Signal:
+    if is_sliced(choice):
+        from mpibloch.multislice.solver import SliceSolver
+
+        sliced: Signal = _imported(SLICED[experiment.detector.kind])(
+            SliceSolver(experiment, choice, reuse, meter)
+        )
+        return sliced
     name, amorphous, thermal = SIGNALS[experiment.detector.kind]
     kind = _imported(name)
     choice = choice if kind.has_method else Choice(WHOLE, choice.tolerance)

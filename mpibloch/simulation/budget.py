@@ -13,6 +13,10 @@ from mpibloch.simulation.self_check import Settled
 
 NAMES = {
     "beams": "beams",
+    "grid": "grid",
+    "slices": "slices",
+    "box": "box",
+    "phonon_grid": "phonons' grid",
     "cores": "atoms' cores",
     "sums": "sums",
     "directions": "means over directions",

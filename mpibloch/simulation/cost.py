@@ -34,6 +34,15 @@ TIMED = {
     ),
     "slice": ("slice", "shared slice", "first slice"),
 }
+# Of multislice, for one pixel of one wave. The meter times each kind.
+SLICE_PRICES = {
+    "launch": 8e-9,
+    "split step": 1.5e-9,
+    "transmission": 2.5e-8,
+    "density": 1.5e-9,
+    "transition": 3e-9,
+    "form": 1.5e-8,  # of one plane
+}
 Paces = dict[str, float]  # how much slower than its price each kind of step was found to be
 
 
@@ -44,6 +53,8 @@ def size_of(signal: Signal, beams: int) -> Size:
 
 
 def prices(signal: Signal, beams: int, plan: Plan) -> dict[str, float]:
+    if plan.slicing:
+        return SLICE_PRICES
     method = signal.solver.method(plan)
     size = size_of(signal, beams)
     field, plane = method.price(size)
@@ -89,7 +100,7 @@ class Cost:
         return Cost(self.steps, {kind: price * paces.get(kind, 1) for kind, price in self.prices.items()})
 
     def of_kinds(self, *kinds: str) -> float:
-        return sum(self.steps.get(kind, 0) * self.prices[kind] for kind in kinds)
+        return sum(self.steps.get(kind, 0) * self.prices.get(kind, 0) for kind in kinds)
 
     @property
     def seconds(self) -> float:
@@ -107,6 +118,9 @@ class Cost:
 
 def memory_bytes(signal: Signal, beams: int, ensembles: int) -> int:
     experiment = signal.experiment
+    images = 64 * signal.datasets.layout.rows * experiment.pixels
+    if sliced := signal.sliced_bytes():
+        return PROGRAM_BYTES + sliced + sum(SHELVES.values()) + images
     size = size_of(signal, beams)
     channels = max([4, *(line.form_factor.channels for lines in signal.transitions for line in lines)])
     matrices = signal.solver.method(Plan()).working_bytes(size) + 16 * channels * beams**2
@@ -114,7 +128,6 @@ def memory_bytes(signal: Signal, beams: int, ensembles: int) -> int:
     keeps_fields = has_many_directions or experiment.layers or signal.terms
     arrays = ARRAY_BYTES * ((size.foils > 1) + len(signal.terms) + ensembles)
     arrays += signal.nbytes + sum(term.nbytes for term in signal.terms)
-    images = 64 * signal.datasets.layout.rows * experiment.pixels
     shelves = sum(SHELVES.values()) if keeps_fields else 0
     if experiment.probe and experiment.detector.signal.is_energy_loss:
         shelves *= 2  # its families come and go, and leave holes in the heap

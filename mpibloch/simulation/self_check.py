@@ -113,7 +113,7 @@ class SelfCheck:
         """[intensity or magnetic, (edge, thickness), point, pixel]. A small job keeps them as its result."""
         simulation = self._simulation
         rows = slice(self._rows)
-        if self.trial.has_many_samples(plan) or plan.ensemble:
+        if plan.slicing or self.trial.has_many_samples(plan) or plan.ensemble:
             count = simulation.share_count(points, plan)
             is_kept = is_job and len(points) == simulation.point_count
             kept = slice(None) if is_kept else rows
@@ -287,12 +287,3 @@ class SelfCheck:
         mean, root = grains.mean(axis=0), math.sqrt(count)
         standard_error = self._signal.errors(mean + grains.std(axis=0, ddof=1) / root, mean)
         return Errors(*(one * root for one in standard_error))
-
-
-def settle(simulation: Simulation, mapper: Mapper = serial, measures_all: bool = True) -> Settled:
-    return SelfCheck(simulation, mapper).settle(measures_all)
-
-
-def settled_plan(simulation: Simulation, mapper: Mapper = serial) -> Plan:
-    """For a study, which has errors of its own."""
-    return settle(simulation, mapper, measures_all=False).plan

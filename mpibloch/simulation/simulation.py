@@ -59,8 +59,13 @@ class Simulation:
 
     @cached_property
     def beam_count(self) -> int:
-        """The number of beams in the main crystal, at the first tilt."""
-        return int(self.signal.solver.reflections(self.experiment.stack.main).shape[1])
+        return int(self.signal.solver.beam_count())
+
+    @property
+    def block_points(self) -> int:
+        """The most that one tile holds."""
+        by_numbers = self.signal.block_numbers // (self.layout.rows * self.pixels)
+        return max(1, min(self.point_count, self.signal.block_points, by_numbers))
 
     @property
     def memory_bytes(self) -> int:

@@ -20,7 +20,7 @@ from mpibloch.inelastic.edges import Edge
 from mpibloch.inelastic.ionisation import ionisation
 from mpibloch.job.model import Job
 from mpibloch.plan import Reuse
-from mpibloch.simulation.self_check import settled_plan
+from mpibloch.simulation.settling import settled_plan
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.studies.image_fit import TiltGrid, fit_images
 from mpibloch.studies.site_fit import degrees_of_freedom, fit_sites, over_thicknesses

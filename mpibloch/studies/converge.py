@@ -20,7 +20,8 @@ from mpibloch.results.display import Printed
 from mpibloch.signals.norms import Errors
 from mpibloch.simulation.check_points import check_points
 from mpibloch.simulation.refinement import CountRule, refine
-from mpibloch.simulation.self_check import SelfCheck, settled_plan
+from mpibloch.simulation.self_check import SelfCheck
+from mpibloch.simulation.settling import settled_plan
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.simulation.trials import FEW_BEAMS, FEW_SAMPLES
 from mpibloch.studies.source import Study, positive

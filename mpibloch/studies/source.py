@@ -24,7 +24,7 @@ from mpibloch.parallel.threads import one_thread
 from mpibloch.results.result import Result, axes_of, job_of, read_result, unfinished_note
 from mpibloch.running.runner import Options, run_job
 from mpibloch.signals.datasets import ELASTIC_EDGE
-from mpibloch.simulation.self_check import settle
+from mpibloch.simulation.settling import settle
 
 
 @dataclass(frozen=True)

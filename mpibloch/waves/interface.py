@@ -75,11 +75,28 @@ class Waves(Protocol):
         """[n, 2]: directions that share a solve have the same row."""
 
 
-class WaveSolver(Protocol):
+class Solver(Protocol):
+    """What Bloch waves and multislice (mpibloch/multislice/solver.py) have in common."""
+
     experiment: Experiment
     reuse: Reuse
     meter: Meter
     store: Store
+
+    def beam_count(self) -> int:
+        """In the main crystal, at the first tilt."""
+
+    def locality(self, points: Floats) -> Floats:
+        """As `Signal.locality`."""
+
+
+class WaveSolver(Solver, Protocol):
+    def beam_count(self) -> int:
+        return int(self.reflections(self.experiment.stack.main).shape[1])
+
+    def locality(self, points: Floats) -> Floats:
+        incoming, outgoing = self.incoming(Plan()), self.outgoing(Plan(), 0.0)
+        return np.hstack([incoming.solved_for(points[:, :2]), outgoing.solved_for(points[:, 2:])])
 
     def incoming(self, plan: Plan) -> Waves: ...
 

@@ -13,7 +13,8 @@ from mpibloch.job.reader import read_job
 from mpibloch.plan import Plan, Share
 from mpibloch.running.schema import Schedule
 from mpibloch.simulation.budget import stored_errors
-from mpibloch.simulation.self_check import SelfCheck, settle
+from mpibloch.simulation.self_check import SelfCheck
+from mpibloch.simulation.settling import settle
 
 FAULTS = Path(__file__).parents[1] / "faults"
 ZONE_AXIS = changed(

@@ -6,7 +6,7 @@ from small_jobs import IRON, axis, changed
 from mpibloch.job.reader import read_job
 from mpibloch.plan import Reuse
 from mpibloch.simulation.check_points import check_directions, check_points
-from mpibloch.simulation.self_check import settle
+from mpibloch.simulation.settling import settle
 from mpibloch.simulation.simulation import Simulation
 
 JOB = changed(IRON, reflections={"count": 60}, method={"name": "fast"})

@@ -13,7 +13,7 @@ from mpibloch.errors import InputError
 from mpibloch.job.model import Job
 from mpibloch.methods.fast.thresholds import first_accuracy
 from mpibloch.plan import Reuse
-from mpibloch.simulation.self_check import settled_plan
+from mpibloch.simulation.settling import settled_plan
 from mpibloch.simulation.simulation import Simulation
 from mpibloch.studies.fitting import pose as at
 from mpibloch.studies.fitting.core_loss.model import PixelModel, PixelSolution, linear_range

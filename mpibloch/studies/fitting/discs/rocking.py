@@ -13,7 +13,7 @@ from mpibloch.means.discs import find_discs
 from mpibloch.setup.experiment import Detector
 from mpibloch.setup.illumination import Plane
 from mpibloch.setup.shapes import Annulus
-from mpibloch.simulation.self_check import settled_plan
+from mpibloch.simulation.settling import settled_plan
 from mpibloch.simulation.simulation import Mapper
 from mpibloch.studies.sampler import Sampler
 

@@ -1,0 +1,293 @@
+"""The channel matrices R of one pass. With ψ going down and χ traced back from the detector, an atom at u has
+
+    A_c = Σ_K F_c(−K) (ψ T χ)(K) exp(iK·u)        R_cc′ = Σ_u A_c A_c′*
+
+so no inelastic wave is ever propagated. One side's waves are kept at the slices, each with its own weight. The
+other side's go through together, and meet each of those at an evenly staggered sample of the slices.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mpibloch.arrays import Floats, Integers, Numbers
+from mpibloch.inelastic.channels import pack
+from mpibloch.inelastic.transitions import Transition
+from mpibloch.kernels.slices import LANES, PLANE_GROUP
+from mpibloch.multislice.box import area
+from mpibloch.multislice.foils import Slice
+from mpibloch.multislice.grid import Entering, WaveBatch, in_lanes
+from mpibloch.multislice.illumination import Lit, batch_size
+from mpibloch.multislice.solver import Pass, SliceSolver
+from mpibloch.multislice.specimen import on_sphere
+from mpibloch.multislice.transmission import turns
+from mpibloch.quadrature.lattices import Stencil
+from mpibloch.quadrature.pairs import generator
+
+# Meetings of a kept wave with a slice, for one point: at the first level of the directions, and in one
+# arrangement. They set only the cost of an error, which the self-check measures.
+MEETINGS, FROZEN_MEETINGS = 800, 40
+KEPT_BYTES, FORM_BYTES, AMPLITUDE_BYTES = 160 << 20, 24 << 20, 16 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class SharedLines:
+    """Transitions of the same atoms, whose losses are so near that they share the outgoing wave."""
+
+    loss: float
+    lines: list[Transition]
+    wavenumbers: list[float]  # of each one's outgoing electron
+    groups: int
+    b_iso: float  # of the atoms, if they vibrate in the arrangements
+
+    @property
+    def edge(self) -> int:
+        return self.lines[0].edge
+
+    @property
+    def ends(self) -> Integers:
+        """Of each line's planes."""
+        return np.cumsum([0, *(line.form_factor.blocks * line.form_factor.channels for line in self.lines)])
+
+    @property
+    def planes(self) -> int:
+        return int(-(-self.ends[-1] // PLANE_GROUP) * PLANE_GROUP)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Which side is kept, and which slices each of its waves meets."""
+
+    aperture: Stencil
+    keeps_incoming: bool
+    indices: Integers  # of the kept waves, on their lattice
+    stride: int
+
+    @classmethod
+    def of(cls, solver: SliceSolver, one: Pass, k: float, outgoing: Floats, slices: float) -> "Sampling":
+        shape = solver.experiment.detector.shape
+        aperture = solver.stencil(shape, k, outgoing, solver.direction_step(shape, one.directions))
+        indices, per_point = aperture.indices, len(aperture.rows) / len(outgoing)
+        keeps_incoming = not solver.experiment.probe and len(cone := solver.cone(one)[2]) <= len(indices)
+        if keeps_incoming:
+            indices, per_point = cone, len(cone)
+        kept = per_point * one.families
+        if one.arrangement is None:
+            stride = min(kept * slices / (MEETINGS * 2 ** (one.directions - 1)), kept / 6)
+        else:
+            stride = kept * slices / FROZEN_MEETINGS
+        return cls(aperture, keeps_incoming, indices, max(1, int(stride - 1) | 1))
+
+    def met(self, one: Pass, wave: int, slices: Integers) -> Integers:
+        """A lattice rule, alike above and below the x axis, where a difference would pass for a dichroism."""
+        across, up = self.indices[wave]
+        turn = one.family if one.arrangement is None else one.arrangement
+        first = generator(self.stride)[1:] @ [across, abs(up), turn]
+        return slices[first % self.stride :: self.stride]
+
+
+class LossPass:
+    def __init__(self, solver: SliceSolver, one: Pass, shared: SharedLines, outgoing: Floats) -> None:
+        """`outgoing` are the detector's directions."""
+        self._solver, self._pass, self._shared, self._outgoing = solver, one, shared, outgoing
+        self._down, self._up = solver.passage(one), solver.passage(one, shared.loss)
+        self._grid, self._centre = self._down.grid, solver.centre(one)
+        self._is_single = solver.experiment.model.channelling == "single"
+
+    def matrices(self, foil: int) -> list[Floats]:
+        """For each line, pack(R) under 1 Å² of the surface, as [point, place, group, c, c′]."""
+        solver, one, shared = self._solver, self._pass, self._shared
+        slices = self._down.foils.slices(foil)
+        ionised = np.flatnonzero([(layer.atoms.groups[:, shared.edge] >= 0).any() for layer in slices])
+        sampling = Sampling.of(solver, one, self._up.k, self._outgoing, len(ionised))
+        aperture = sampling.aperture
+        weights = sparse.csc_array((aperture.weights, (aperture.rows, aperture.columns)))
+        nodes = solver.specimen.wavevectors(aperture.nodes, self._up.k)[:, :2]
+        shape = len(self._outgoing), len(solver.places(one)), shared.groups
+        totals = [np.zeros((*shape, *[line.form_factor.channels] * 2)) for line in shared.lines]
+        met = {
+            wave: own for wave in range(len(sampling.indices)) if len(own := sampling.met(one, wave, ionised))
+        }
+        if sampling.keeps_incoming:
+            directions, cone_weights, _ = solver.cone(one)
+            kept_vectors = solver.specimen.wavevectors(directions, solver.k)[:, :2]
+        for waves in self._pieces(met, sampling.keeps_incoming):
+            own = [met[wave] for wave in waves]
+            if sampling.keeps_incoming:
+                kept = self._kept(kept_vectors[waves], own, slices, is_incoming=True)
+                size = min(batch_size(self._grid.pixels), self._form_lanes(len(waves)))
+                for some in (slice(start, start + size) for start in range(0, len(nodes), size)):
+                    entering = Entering.plane_waves(self._grid, -nodes[some], -self._centre)
+                    lit = Lit(entering, np.arange(entering.count), np.zeros(0))
+                    for wave, matrices in self._meetings(lit, kept, slices, is_incoming=False):
+                        for total, r in zip(totals, matrices, strict=True):
+                            at_points = weights[:, some] @ r.reshape(len(r), -1)
+                            total += cone_weights[waves[wave]] * at_points.reshape(total.shape)
+                continue
+            kept = self._kept(-nodes[waves], own, slices, is_incoming=False)
+            for lit in solver.lit(one, self._grid):
+                for wave, matrices in self._meetings(lit, kept, slices, is_incoming=True):
+                    served = weights[:, [waves[wave]]]
+                    for total, r in zip(totals, matrices, strict=True):
+                        image = np.zeros(total.shape[1:])
+                        lit.add(image, r)
+                        total[served.indices] += np.multiply.outer(served.data, image)
+        return [total * (sampling.stride / area(one.sides)) for total in totals]
+
+    def _form_lanes(self, kept: int) -> int:
+        """So many waves with form factors of their own fit in memory."""
+        each = 4 * len(self._grid.g) * self._shared.planes * len(self._down.arrangements) * kept
+        return LANES * max(1, FORM_BYTES // (each * LANES))
+
+    def _pieces(self, met: dict[int, Integers], keeps_incoming: bool) -> Iterator[list[int]]:
+        """The waves that are kept at one time."""
+        lanes = (
+            1 if self._solver.experiment.probe else LANES if keeps_incoming else batch_size(self._grid.pixels)
+        )
+        lanes = (
+            min(lanes, LANES * math.ceil(self._solver.wave_count(self._pass) / LANES))
+            if not keeps_incoming
+            else lanes
+        )
+        forms = 4 * len(self._grid.g) * self._shared.planes * lanes
+        piece, held = [], 0
+        for count, (wave, slices) in enumerate(met.items(), 1):
+            piece.append(wave)
+            held += (8 * self._grid.pixels * len(slices) + forms) * len(self._down.arrangements)
+            if held > KEPT_BYTES or count == len(met):
+                yield piece
+                piece, held = [], 0
+
+    def _travel(
+        self, entering: Entering, slices: list[Slice], is_incoming: bool
+    ) -> Iterator[tuple[Slice, list[WaveBatch]]]:
+        passage = self._down if is_incoming else self._up
+        batches = passage.launched(entering)
+        way = passage.through(batches, slices if is_incoming else slices[::-1])
+        return ((layer, batches) for layer in (slices if self._is_single and not is_incoming else way))
+
+    def _kept(
+        self, wavevectors: Floats, met: list[Integers], slices: list[Slice], is_incoming: bool
+    ) -> "KeptWaves":
+        kept = KeptWaves([], defaultdict(dict))
+        size = batch_size(self._grid.pixels)
+        for start in range(0, len(met), size):
+            centre = self._centre if is_incoming else -self._centre
+            entering = Entering.plane_waves(self._grid, wavevectors[start : start + size], centre)
+            kept.kappas.extend(entering.kappas)
+            wanted = defaultdict(list)
+            for wave, numbers in enumerate(met[start : start + size]):
+                for number in numbers.tolist():
+                    wanted[number].append(wave)
+            for layer, batches in self._travel(entering, slices, is_incoming):
+                if layer.number in wanted:
+                    fields = [
+                        self._with_own_slice(b, layer, n, wanted[layer.number]) for n, b in enumerate(batches)
+                    ]
+                    for wave, *own in zip(wanted[layer.number], *fields, strict=True):
+                        kept.fields[layer.number][start + wave] = own
+        return kept
+
+    def _with_own_slice(self, batch: WaveBatch, layer: Slice, number: int, waves: list[int]) -> list[Numbers]:
+        """ψ and χ each cross half of the ionised atom's slice, or ψ alone if χ is a plane wave."""
+        transmission = self._down.transmissions(layer, self._down.arrangements[number])
+        transmission = np.sqrt(transmission) if self._is_single else transmission
+        with self._solver.meter.step("density", batch.padded * self._grid.pixels):
+            fields = batch.fields()
+            return [fields[..., wave] * transmission for wave in waves]
+
+    def _meetings(
+        self, lit: Lit, kept: "KeptWaves", slices: list[Slice], is_incoming: bool
+    ) -> Iterator[tuple[int, list[Floats]]]:
+        """Kept waves, each with some of its pack(R) as [line][output, group, c, c′]."""
+        grid, meter = self._grid, self._solver.meter
+        forms = [self._forms(lit.entering.kappas + kappa) for kappa in kept.kappas]
+        waiting: dict[int, list[tuple[Numbers, Integers]]] = defaultdict(list)
+        held = 0
+        for layer, batches in self._travel(lit.entering, slices, is_incoming):
+            if layer.number not in kept.fields:
+                continue
+            atoms = np.flatnonzero(layer.atoms.groups[:, self._shared.edge] >= 0)
+            phases = [self._phases(layer, atoms, arrangement) for arrangement in self._down.arrangements]
+            roots = np.sqrt(layer.atoms.occupancies[atoms, None, None], dtype=np.float32)
+            for wave, fields in kept.fields[layer.number].items():
+                with meter.step("transition", len(batches) * batches[0].padded * grid.pixels):
+                    mean, *frozen = (
+                        grid.stepper.transitions(batch.state, field, form, *phase)
+                        for batch, field, form, phase in zip(
+                            batches, fields, forms[wave], phases, strict=True
+                        )
+                    )
+                    if frozen:  # a displaced atom has another phase exp(iκ·u) of the Bloch vector
+                        shifts = self._shifts(layer, atoms) @ (lit.entering.kappas + kept.kappas[wave]).T
+                        mean = (
+                            frozen[0][..., : lit.entering.count]
+                            * np.exp(1j * shifts[:, None], dtype=np.complex64)
+                            - mean[..., : lit.entering.count]
+                        )
+                    waiting[wave].append((mean * roots, layer.atoms.groups[atoms, self._shared.edge]))
+                    held += mean.nbytes
+            if held > AMPLITUDE_BYTES:
+                yield from ((wave, self._products(lit, found)) for wave, found in waiting.items())
+                waiting, held = defaultdict(list), 0
+        yield from ((wave, self._products(lit, found)) for wave, found in waiting.items())
+
+    def _shifts(self, layer: Slice, atoms: Integers) -> Floats:
+        assert self._pass.arrangement is not None
+        return (self._down.transmissions.places(layer, self._pass.arrangement) - layer.places)[
+            atoms
+        ] @ self._grid.sides
+
+    def _phases(
+        self, layer: Slice, atoms: Integers, arrangement: int | None
+    ) -> tuple[Numbers, Numbers, Integers]:
+        places = layer.places if arrangement is None else self._down.transmissions.places(layer, arrangement)
+        rows, row_of = np.unique(np.rint(places[atoms, 1] * 1e7) % 1e7 / 1e7, return_inverse=True)
+        return turns(self._grid.columns, places[atoms, 0]), turns(self._grid.rows, rows), row_of
+
+    def _forms(self, kappas: Floats) -> list[Numbers]:
+        """F for products with these Bloch vectors: of the atom in the mean, and then of a displaced one."""
+        solver, shared, turn = self._solver, self._shared, self._solver.specimen.turn
+        beam = on_sphere(self._centre, solver.k)
+        across = -(self._grid.g[:, None] + kappas).reshape(-1, 2)
+        forms = np.zeros((len(across), shared.planes), np.float32)
+        with solver.meter.step("form", forms.size):
+            for line, k, start, stop in zip(
+                shared.lines, shared.wavenumbers, shared.ends, shared.ends[1:], strict=False
+            ):
+                q_xn = turn.T @ (on_sphere(across + self._centre, k) - beam).T
+                forms[:, start:stop] = (
+                    line.form_factor.amplitudes(q_xn, turn.T @ beam / solver.k).reshape(stop - start, -1).T
+                )
+            damping = np.exp(
+                -shared.b_iso * (q_xn**2).sum(axis=0)[:, None] / (4 * np.pi) ** 2, dtype=np.float32
+            )
+            both = [forms * damping if shared.b_iso else forms, forms][: len(self._down.arrangements)]
+            return [in_lanes(one.reshape(len(self._grid.g), len(kappas), -1).swapaxes(1, 2)) for one in both]
+
+    def _products(self, lit: Lit, found: list[tuple[Numbers, Integers]]) -> list[Floats]:
+        shared, outputs = self._shared, len(lit.own) + len(lit.common)
+        a_ucn, groups = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        matrices = [
+            np.zeros((outputs, shared.groups, *[line.form_factor.channels] * 2)) for line in shared.lines
+        ]
+        size = max(1, AMPLITUDE_BYTES // (8 * shared.planes * outputs))
+        with self._solver.meter.step("product", len(groups) * shared.planes * outputs):
+            for group in np.unique(groups):
+                atoms = np.flatnonzero(groups == group)
+                for start in range(0, len(atoms), size):
+                    a_nuc = lit.outputs(a_ucn[atoms[start : start + size]]).transpose(2, 0, 1)
+                    for r, first, stop in zip(matrices, shared.ends, shared.ends[1:], strict=False):
+                        a = np.ascontiguousarray(a_nuc[..., first:stop]).reshape(outputs, -1, r.shape[-1])
+                        r[:, group] += pack(a.swapaxes(1, 2) @ a.conj())
+        return matrices
+
+
+@dataclass(frozen=True, eq=False)
+class KeptWaves:
+    kappas: list[Floats]
+    fields: dict[int, dict[int, list[Numbers]]]  # by slice and by wave: T ψ for each arrangement

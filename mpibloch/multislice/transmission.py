@@ -1,0 +1,199 @@
+"""T = exp(iΣv) of a slice. An atom gives the phase v, whose Fourier transform is (2πγ/k cos θ) f(q).
+
+In the mean over its vibration it has the Bloch waves' Debye–Waller factor and absorption. In one arrangement
+of frozen phonons, by Einstein's model, it is displaced instead, and absorbs only what the grid cannot hold.
+The mean of those arrangements is then exactly the mean T, so that the intensity is |⟨ψ⟩|² + ⟨|ψ − ⟨ψ⟩|²⟩,
+and only the second, small part has any noise. Zeiger, Barthel, Allen and Rusz, arXiv:2304.13510.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import fft
+
+from mpibloch.arrays import Complexes, Floats, Numbers
+from mpibloch.constants import lorentz_factor, wavenumber
+from mpibloch.crystal.scattering import elastic_factor
+from mpibloch.crystal.thermal import absorptive_curve
+from mpibloch.metering import Meter
+from mpibloch.multislice.box import area
+from mpibloch.multislice.foils import Slice
+from mpibloch.multislice.grid import Grid
+from mpibloch.multislice.specimen import Scatterer
+from mpibloch.waves.store import Store
+
+SEED = 1957
+FAINT = 1e-20  # below which a factor is zero, since subnormal numbers are slow
+
+
+@dataclass(frozen=True, eq=False)
+class Phases:
+    """Fourier transforms for one scatterer."""
+
+    mean: Numbers
+    at_rest: Numbers  # v
+    blurred: Numbers  # ⟨v⟩
+    beyond: Numbers  # i times the absorption that stands for the angles beyond the grid
+
+
+class Transmissions:
+    def __init__(
+        self,
+        grid: Grid,
+        scatterers: list[Scatterer],
+        energy: float,
+        slope: Floats,
+        store: Store,
+        meter: Meter,
+    ) -> None:
+        self._grid, self._scatterers, self._energy, self._store, self._meter = (
+            grid,
+            scatterers,
+            energy,
+            store,
+            meter,
+        )
+        self._rows, self._columns = (np.fft.fftfreq(count, 1 / count) for count in grid.shape)
+        across = self._rows[:, None, None] * grid.reciprocal[1] + self._columns[:, None] * grid.reciprocal[0]
+        self._project = np.c_[np.eye(2), -slope]  # a displacement, along the beam into the slice's plane
+        self.q = across @ self._project  # [y, x, 3], across the beam
+        self.q_length = np.linalg.norm(self.q, axis=-1)
+        nyquist = np.pi * min(grid.shape[::-1] / np.linalg.norm(grid.sides, axis=1))
+        self.is_held = np.linalg.norm(across, axis=-1) < nyquist - 1e-9
+        self._strength = 2 * np.pi * lorentz_factor(energy) / wavenumber(energy)
+        self._path = float(np.hypot(1, np.hypot(*slope)))  # 1/cos θ
+        self._phases = [self._of_scatterer(one) for one in scatterers]
+        self.nbytes = grid.pixels * (33 + 24 * len(scatterers))
+
+    def __call__(self, layer: Slice, arrangement: int | None) -> Numbers:
+        """The mean T, or that of one arrangement."""
+        if arrangement is None:
+            return self._store.get((self, layer.content), partial(self._mean, layer), "fields")
+        return self._store.get((self, layer, arrangement), partial(self._frozen, layer, arrangement))
+
+    def places(self, layer: Slice, arrangement: int) -> Floats:
+        """Where the slice's atoms are in this arrangement."""
+        random = np.random.default_rng([SEED, arrangement, layer.number])
+        normal, places = random.standard_normal(layer.places.shape), layer.places.copy()
+        for number, own in self._by_scatterer(layer):
+            scatterer = self._scatterers[number]
+            if scatterer.displacement is None:
+                places[own] = random.random(places[own].shape)
+            elif scatterer.is_frozen:
+                covariance = self._project @ np.reshape(scatterer.displacement, (3, 3)) @ self._project.T
+                spread = np.linalg.cholesky(covariance / (8 * np.pi**2) + 1e-14 * np.eye(2))
+                places[own] += normal[own] @ spread.T @ np.linalg.inv(self._grid.sides)
+        return places
+
+    def structure(self, places: Floats, weights: Floats) -> Numbers:
+        """Σ weight exp(−iq·u)"""
+        rows, columns = turns(self._rows, -places[:, 1]), turns(self._columns, -places[:, 0])
+        return np.asarray((rows.T * weights.astype(np.float32)) @ columns)
+
+    def synthesis(self, transform: Numbers) -> Numbers:
+        """The function on the grid that has this Fourier transform."""
+        return np.asarray(
+            fft.ifft2(transform * (1 / area(self._grid.sides)), norm="forward", overwrite_x=True)
+        )
+
+    def damping(self, scatterer: Scatterer) -> Floats:
+        """The Debye–Waller factor. An amorphous layer's atoms may be anywhere."""
+        if scatterer.displacement is None:
+            return (self.q_length == 0).astype(float)
+        tensor = np.reshape(scatterer.displacement, (3, 3)) / (4 * np.pi) ** 2
+        return np.asarray(np.exp(-(self.q @ tensor * self.q).sum(axis=-1)))
+
+    def _by_scatterer(self, layer: Slice) -> list[tuple[int, np.ndarray]]:
+        return [(one, layer.atoms.scatterers == one) for one in sorted(set(layer.atoms.scatterers.tolist()))]
+
+    def _mean(self, layer: Slice) -> Numbers:
+        with self._meter.step("transmission", self._grid.pixels):
+            total = np.zeros(self._grid.shape, np.complex64)
+            for number, own in self._by_scatterer(layer):
+                total += self._phases[number].mean * self.structure(
+                    layer.places[own], layer.atoms.occupancies[own]
+                )
+            return phase_factor(self.synthesis(total))
+
+    def _frozen(self, layer: Slice, arrangement: int) -> Numbers:
+        """A partly filled site scatters diffusely as its share of atoms does."""
+        with self._meter.step("transmission", self._grid.pixels):
+            total = self._store.get((self, layer.content, "still"), partial(self._still, layer)).copy()
+            places = self.places(layer, arrangement)
+            for number, own in self._by_scatterer(layer):
+                if self._scatterers[number].is_frozen:
+                    moved = self.structure(places[own], np.sqrt(layer.atoms.occupancies[own]))
+                    total += self._phases[number].at_rest * moved
+            return phase_factor(self.synthesis(total))
+
+    def _still(self, layer: Slice) -> Numbers:
+        """The part of the phase that all arrangements share."""
+        total = np.zeros(self._grid.shape, np.complex64)
+        for number, own in self._by_scatterer(layer):
+            phases, places, filled = self._phases[number], layer.places[own], layer.atoms.occupancies[own]
+            if not self._scatterers[number].is_frozen:
+                total += phases.mean * self.structure(places, filled)
+                continue
+            total += phases.beyond * self.structure(places, filled)
+            if filled.min() < 1:
+                total += phases.blurred * self.structure(places, filled - np.sqrt(filled))
+        return total
+
+    def _of_scatterer(self, scatterer: Scatterer) -> Phases:
+        scale, damping = self._strength * self._path * self.is_held, self.damping(scatterer)
+        at_rest = scale * elastic_factor(
+            scatterer.element, scatterer.factors, (self.q_length / (4 * np.pi)) ** 2
+        )
+        blurred = at_rest * damping
+        if isinstance(scatterer.absorption, str):
+            absorption = scale * self._absorptive(scatterer, damping)
+        else:
+            absorption = scatterer.absorption * blurred
+        mean, beyond = blurred + 1j * absorption, np.zeros(blurred.shape, complex)
+        if scatterer.is_frozen:
+            phase = self.synthesis(at_rest).real
+            variance = self._mean_of(phase**2, damping).real - self.synthesis(blurred).real ** 2
+            beyond = 1j * (absorption - self._transform(variance / 2).real) * self.is_held
+            # Near a heavy nucleus the phase passes π, so the logarithm is taken about its mean.
+            smooth = self.synthesis(blurred).real
+            rest = np.log(self._mean_of(np.exp(1j * phase), damping) * np.exp(-1j * smooth))
+            mean = blurred + self._transform(-1j * rest) * self.is_held + beyond
+        parts = (np.where(np.abs(one) > FAINT, one, 0) for one in (mean, at_rest, blurred, beyond))
+        return Phases(*(one.astype(np.complex64 if one.dtype == complex else np.float32) for one in parts))
+
+    def _absorptive(self, scatterer: Scatterer, damping: Floats) -> Floats:
+        """f′ with its Debye–Waller factor, as in mpibloch/crystal/potential.py."""
+        if scatterer.displacement is None:
+            step = 0.01
+            q = wavenumber(self._energy) * np.exp(-step * (np.arange(1600) + 0.5))
+            squares = elastic_factor(scatterer.element, scatterer.factors, (q / (4 * np.pi)) ** 2) ** 2
+            return np.asarray(damping * self._strength * step * (q**2 @ squares) / (4 * np.pi))
+        b_iso = round(sum(scatterer.displacement[::4]) / 3, 8)
+        if b_iso <= 0:
+            return np.zeros(damping.shape)
+        s = np.sqrt(-np.log(damping.clip(1e-300)) / b_iso)
+        return absorptive_curve(scatterer.element, b_iso, self._energy, s)
+
+    def _transform(self, values: Numbers) -> Complexes:
+        return np.asarray(fft.fft2(values, norm="forward") * area(self._grid.sides))
+
+    def _mean_of(self, values: Numbers, damping: Floats) -> Complexes:
+        """The mean of a function that moves with the atom."""
+        return np.asarray(fft.ifft2(fft.fft2(values) * damping))
+
+
+def turns(orders: Numbers, fractions: Floats) -> Numbers:
+    """exp(2πi order fraction) as [fraction, order]."""
+    cycles = np.multiply.outer(fractions, orders)
+    angles = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
+
+
+def phase_factor(phase: Numbers) -> Numbers:
+    """exp(i phase), by real functions, which are several times quicker."""
+    angle = np.ascontiguousarray(phase.real)
+    size = np.exp(-phase.imag)
+    factor = np.empty(phase.shape, np.complex64)
+    factor.real, factor.imag = size * np.cos(angle), size * np.sin(angle)
+    return factor

@@ -1,0 +1,301 @@
+"""The three signals, with their means taken by multislice.
+
+They have the equations of mpibloch/signals/eels.py, edx.py and elastic.py, with the sum over the foil's own atoms
+in the place of the mean over depth. Each is the signal of the mean waves, and what the phonons' arrangements add.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from mpibloch.arrays import Floats, Integers
+from mpibloch.bloch.symmetry import by_tilt, canonical
+from mpibloch.constants import wavenumber
+from mpibloch.errors import InputError
+from mpibloch.kernels.slices import LANES
+from mpibloch.metering import Steps, summed
+from mpibloch.multislice import losses, patterns, yields
+from mpibloch.multislice.illumination import MEMBER_BYTES
+from mpibloch.multislice.solver import SAME_ENERGY, Pass, SliceSolver
+from mpibloch.multislice.symmetry import SliceSymmetry
+from mpibloch.plan import Plan, Share, Slicing
+from mpibloch.setup.sites import EdgeSites, Symmetry
+from mpibloch.signals.base import Signal
+from mpibloch.signals.datasets import Part
+from mpibloch.signals.edx import ionisations
+from mpibloch.signals.eels import declared_transitions, sharing_exits
+from mpibloch.signals.norms import Errors, image_errors, pattern_errors
+
+
+class SlicedSignal(Signal[SliceSolver]):
+    block_points, block_numbers = 1 << 30, 1 << 23  # the points of one tilt share their passes
+
+    def __init__(self, solver: SliceSolver) -> None:
+        super().__init__(solver)
+        self._foils = len(self.stack.series)
+        counts = solver.ionised_per_area(solver.box(1))
+        for edge, count in zip(self.experiment.edges, counts, strict=True):
+            if not count.any():
+                raise InputError(
+                    f"sample.thickness_nm: no {edge.element} atom of this edge lies within the foil, whose "
+                    "entrance surface goes through the cell's origin"
+                )
+
+    @property
+    def samples_directions(self) -> bool:
+        """Whether the level of the directions changes anything."""
+        experiment = self.experiment
+        if experiment.detector.signal.is_energy_loss and experiment.detector.shape:
+            return True
+        return bool(
+            experiment.beam.cone and not experiment.probe and not experiment.detector.is_per_steradian
+        ) or bool(experiment.beam.cone and experiment.detector.signal.is_energy_loss and not experiment.probe)
+
+    def find_symmetry(self) -> Symmetry:
+        return SliceSymmetry(self.experiment, self.sites, self.solver.specimen, self.solver.box(1))
+
+    @abstractmethod
+    def of_pass(self, one: Pass, positions: Floats) -> list[Floats]:
+        """Arrays [position, place, foil, ...]."""
+
+    @abstractmethod
+    def parts_of(self, points: Integers, images: list[Floats], slicing: Slicing) -> Iterator[Part]:
+        """From the sums of `of_pass`, with pixels for its places."""
+
+    @abstractmethod
+    def pass_steps(self, one: Pass, positions: Floats) -> Steps: ...
+
+    def passes(self, tilt: Floats, slicing: Slicing, arrangement: int | None) -> list[Pass]:
+        return self.solver.passes(tilt, slicing, arrangement)
+
+    def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
+        assert plan.slicing
+        tilts, solver = list(by_tilt(points)), self.solver
+        work = self._work(tilts, plan, share)
+        for number, (_, own, positions) in enumerate(tilts):
+            for is_mean in True, False:
+                totals: list[Floats] = []
+                for one in (
+                    one for tilt, one in work if tilt == number and is_mean == (one.arrangement is None)
+                ):
+                    asked = self.asked(one, positions)
+                    found = solver.store.get((one, asked.tobytes()), partial(self.of_pass, one, asked))
+                    totals = totals or [
+                        np.zeros((len(a), len(solver.scan.places), *a.shape[2:])) for a in found
+                    ]
+                    for total, values in zip(totals, found, strict=True):
+                        total[:, solver.places(one)] += values / (1 if is_mean else plan.slicing.arrangements)
+                if totals:
+                    images = [self.answered(one, solver.scan.pixels(total)) for total in totals]
+                    yield from self.parts_of(own, images, plan.slicing)
+
+    def asked(self, one: Pass, positions: Floats) -> Floats:
+        """The positions that a pass computes for these."""
+        return positions
+
+    def answered(self, one: Pass, images: Floats) -> Floats:
+        """And the images of these, from those."""
+        return images
+
+    def own_steps(self, points: Floats, plan: Plan) -> Steps:
+        """The steps of the first tilt, times the number of tilts."""
+        tilts = list(by_tilt(points))
+        work = [one for _, one in self._work(tilts[:1], plan, Share())]
+        alike = {(one.window, one.arrangement is None): one for one in work}
+        counts = {key: sum((one.window, one.arrangement is None) == key for one in work) for key in alike}
+        found = [
+            {kind: n * counts[key] * len(tilts) for kind, n in self.pass_steps(one, tilts[0][2]).items()}
+            for key, one in alike.items()
+        ]
+        return summed({"share": len(work) * len(tilts)}, *found)
+
+    def working_bytes(self, slicing: Slicing) -> int:
+        """The states and propagators of one block of waves, the potentials, and the atoms."""
+        tilt, specimen = self.solver.reuse.tilts[0], self.solver.specimen
+        passes = (
+            self.passes(tilt, slicing, None)[:1] + self.passes(tilt, slicing, 0)[: specimen.has_arrangements]
+        )
+        pixels = max(one.pixels for one in passes)
+        return int(pixels * (64 * LANES + 200 + 24 * len(specimen.scatterers)) + 3 * MEMBER_BYTES)
+
+    def sliced_bytes(self) -> int:
+        return self.working_bytes(Slicing(grid=2, box=2, phonon_grid=2))
+
+    def directions(self, level: int, tolerance: float | None) -> None:
+        return None
+
+    def errors(self, values: Floats, reference: Floats) -> Errors:
+        return image_errors(values, reference)
+
+    def locality(self, points: Floats) -> Floats:
+        return super().locality(canonical(self.symmetry.rotations, points)[0])
+
+    def pixels(self, plan: Plan) -> int:
+        return self.experiment.pixels
+
+    def _all_parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
+        return self.parts(points, plan, share)
+
+    def _work(self, tilts: list, plan: Plan, share: Share) -> list[tuple[int, Pass]]:
+        """This share's passes, each with its tilt. With as many shares as arrangements, each has one."""
+        assert plan.slicing
+        count = plan.slicing.arrangements * self.solver.specimen.has_arrangements * (plan.terms != "coherent")
+        found = []
+        for arrangements in [None] * (plan.terms != "thermal"), range(count):
+            every = [
+                (number, one)
+                for arrangement in arrangements
+                for number, (tilt, _, _) in enumerate(tilts)
+                for one in self.passes(tilt, plan.slicing, arrangement)
+            ]
+            own = (
+                share
+                if found or not arrangements or arrangements[0] is not None
+                else replace(share, index=share.count - 1 - share.index)
+            )
+            found += [every[number] for number in own.of(np.arange(len(every)))]
+        return found
+
+    def _way(self, one: Pass, waves: float, slices: float) -> Steps:
+        """The steps of so many waves through so many slices."""
+        padded, states = LANES * math.ceil(waves / LANES) * one.pixels, 1 + (one.arrangement is not None)
+        built = self.solver.slice_counts(one).max() * one.pixels / (1 if states > 1 else 4 * one.families)
+        return {"launch": padded, "split step": states * padded * slices, "transmission": built}
+
+    def _per_atom(self, sites: EdgeSites, slicing: Slicing) -> tuple[EdgeSites, Floats]:
+        """The sites with no share left to apply, and 1/(the edge's atoms under 1 Å²) for each foil."""
+        counts = self.solver.ionised_per_area(self.solver.box(slicing.box))[sites.edge]
+        return replace(sites, shares=np.ones(len(counts))), (counts > 0) / counts.clip(1e-300)
+
+
+class SlicedLoss(SlicedSignal):
+    def __init__(self, solver: SliceSolver) -> None:
+        super().__init__(solver)
+        self.transitions = declared_transitions(self.experiment, self.datasets)
+
+    @cached_property
+    def _shared(self) -> list[losses.SharedLines]:
+        energy, cells, found = self.experiment.beam.energy, self.solver.specimen.cells, []
+        for loss, transitions in sharing_exits(self.transitions, SAME_ENERGY * energy):
+            alike: dict[bytes, list] = {}
+            for line in transitions:
+                alike.setdefault(b"".join(cell.groups[line.edge].tobytes() for cell in cells), []).append(
+                    line
+                )
+            for lines in alike.values():
+                own = [sites for sites in self.sites if sites.edge == lines[0].edge]
+                wavenumbers = [wavenumber(energy - line.loss) for line in lines]
+                b_iso = self.solver.specimen.frozen_b(lines[0].edge)
+                found.append(losses.SharedLines(loss, lines, wavenumbers, own[-1].rows.stop, b_iso))
+        return found
+
+    def of_pass(self, one: Pass, positions: Floats) -> list[Floats]:
+        found = []
+        for shared in self._shared:
+            meeting = losses.LossPass(self.solver, one, shared, one.tilt + positions)
+            by_foil = [meeting.matrices(foil) for foil in range(self._foils)]
+            found += [np.stack(matrices, axis=2) for matrices in zip(*by_foil, strict=True)]
+        return found
+
+    def parts_of(self, points: Integers, images: list[Floats], slicing: Slicing) -> Iterator[Part]:
+        shape = self.experiment.detector.shape
+        lines = [line for shared in self._shared for line in shared.lines]
+        for line, r_pftscc in zip(lines, images, strict=True):
+            for sites in (sites for sites in self.sites if sites.edge == line.edge):
+                sites, per_atom = self._per_atom(sites, slicing)
+                factors = line.prefactor * (shape.area if shape else 1) * per_atom[:, None, None, None]
+                r, w = factors * r_pftscc[:, :, :, sites.rows], line.weights[:, sites.rows]
+                yield Part(points, slice(None), r, None, sites, w, line.form_factor, line.line)
+
+    def pass_steps(self, one: Pass, positions: Floats) -> Steps:
+        solver, steps = self.solver, []
+        for shared in self._shared:
+            for slices in solver.slice_counts(one)[:: math.ceil(self._foils / 4)]:
+                sampling = losses.Sampling.of(solver, one, solver.k, one.tilt + positions, slices)
+                kept = len(sampling.indices) * min(1, slices / sampling.stride)
+                others = len(sampling.aperture.nodes) if sampling.keeps_incoming else solver.wave_count(one)
+                states, padded = 1 + (one.arrangement is not None), LANES * math.ceil(others / LANES)
+                meetings = len(sampling.indices) * slices / sampling.stride
+                forms = kept * (1 if self.experiment.probe else others) * shared.planes * one.pixels / 2
+                own = {"transition": states * meetings * padded * one.pixels, "form": forms}
+                steps += [own, self._way(one, kept, slices), self._way(one, others, slices)]
+        repeats = self._foils / math.ceil(self._foils / math.ceil(self._foils / 4))
+        return {kind: repeats * count for kind, count in summed(*steps).items()}
+
+    def working_bytes(self, slicing: Slicing) -> int:
+        one = self.passes(
+            self.solver.reuse.tilts[0], slicing, 0 if self.solver.specimen.has_arrangements else None
+        )[0]
+        planes = max(shared.planes for shared in self._shared) * (1 if self.experiment.probe else LANES)
+        each = 8 * self.solver.slice_counts(one).max() + 16 * planes
+        return super().working_bytes(slicing) + losses.KEPT_BYTES + int(each * one.pixels)
+
+
+class SlicedXRays(SlicedSignal):
+    def __init__(self, solver: SliceSolver) -> None:
+        super().__init__(solver)
+        self._mus = ionisations(self.experiment)
+        self._counts = [len(self.experiment.groups(edge)) for edge in self.experiment.edges]
+
+    def of_pass(self, one: Pass, positions: Floats) -> list[Floats]:
+        return [yields.yields(self.solver, one, self._mus, self._counts)[None]]
+
+    def parts_of(self, points: Integers, images: list[Floats], slicing: Slicing) -> Iterator[Part]:
+        by_edge = np.split(images[0], np.cumsum(self._counts)[:-1], axis=3)
+        for sites, per_atom in (self._per_atom(sites, slicing) for sites in self.sites):
+            yield Part(
+                points, slice(None), by_edge[sites.edge][..., sites.rows] * per_atom[:, None], None, sites
+            )
+
+    def pass_steps(self, one: Pass, positions: Floats) -> Steps:
+        steps = self._way(
+            one, self.solver.wave_count(one, yields.MIXING), self.solver.slice_counts(one).max()
+        )
+        return steps | {"density": steps["split step"]}
+
+
+class SlicedPattern(SlicedSignal):
+    def passes(self, tilt: Floats, slicing: Slicing, arrangement: int | None) -> list[Pass]:
+        return self.solver.passes(
+            tilt, slicing, arrangement, in_families=bool(self.experiment.detector.shape)
+        )
+
+    def of_pass(self, one: Pass, positions: Floats) -> list[Floats]:
+        return [
+            (patterns.traced_back if self._is_traced(one) else patterns.collected)(
+                self.solver, one, positions
+            )
+        ]
+
+    def asked(self, one: Pass, positions: Floats) -> Floats:
+        """An arrangement gives a position's images under the symmetry at no cost, and their mean has less noise."""
+        return np.vstack([positions @ self.symmetry.rotations[op, :2, :2] for op in self._images(one)])
+
+    def answered(self, one: Pass, images: Floats) -> Floats:
+        ops = self._images(one)
+        by_op = zip(ops, np.split(images, len(ops)), strict=True)
+        return np.asarray(sum(own[:, self.symmetry.pixel_sources(op)] for op, own in by_op) / len(ops))
+
+    def parts_of(self, points: Integers, images: list[Floats], slicing: Slicing) -> Iterator[Part]:
+        yield Part(points, slice(None), images[0], None)
+
+    def pass_steps(self, one: Pass, positions: Floats) -> Steps:
+        slices = self.solver.slice_counts(one)
+        if self._is_traced(one):
+            return self._way(one, len(positions), min(slices.sum(), 3 * slices.max()))
+        return self._way(one, self.solver.wave_count(one), slices.max() + len(slices))
+
+    def errors(self, values: Floats, reference: Floats) -> Errors:
+        return pattern_errors(values, reference)
+
+    def _is_traced(self, one: Pass) -> bool:
+        return one.arrangement is None and not self.experiment.detector.shape
+
+    def _images(self, one: Pass) -> list[int]:
+        """The operations over which a pass takes the mean."""
+        keep_tilt = np.abs(self.symmetry.rotations[:, :2, :2] @ one.tilt - one.tilt).max(axis=1) < 1e-9
+        return [0] if one.arrangement is None else np.flatnonzero(keep_tilt).tolist()

@@ -1,0 +1,224 @@
+"""The self-check of multislice. It refines the grid, the slices, the box and the directions one after another,
+on a few places of the probe and a few foils. The number of the phonons' arrangements follows from their scatter.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpibloch.arrays import Floats
+from mpibloch.plan import Plan, Share, Slicing
+from mpibloch.setup.experiment import Experiment
+from mpibloch.signals.norms import Errors, limits_of
+from mpibloch.signals.sliced import SlicedSignal
+from mpibloch.simulation.check_points import check_points
+from mpibloch.simulation.refinement import CountRule, Rule, refine
+from mpibloch.simulation.self_check import Budget, SelfCheck, Settled
+from mpibloch.simulation.simulation import Mapper, Simulation, serial
+
+MARGIN = Errors(0.45, 0.4, 0.45)  # the share of the limits that each of up to five approximations may use
+NOISE_MARGIN = Errors(0.6, 0.5, 0.6)
+REMAINDER = 1.25  # times the change to the next level, for that level's own error
+LAST_LEVELS = {"grid": 7, "slices": 5, "box": 5, "directions": 6, "phonon_grid": 5}
+MOST_BYTES = 1 << 30  # that a finer level may need, or else four times the first
+PLACES, SPAN, FOILS = 8, 24.0, 3  # of the probe that are tried, within so many Å; and of the foils
+POINTS, APERTURES = 32, 4
+FEW_VALUES, MOST_ARRANGEMENTS = 64, 2000
+SLANT = 0.035  # times tan θ and the foil's phase: `python -m benchmarks multislice` holds it against `exact`
+
+
+@dataclass
+class SlicingRule(Rule):
+    """One level of a `Slicing`. Levels that change nothing are passed over."""
+
+    name: str
+    meaning: Callable[[Slicing], object]  # None if it is too large
+    keeps_reference = False
+
+    def reference(self, plan: Plan) -> Plan | None:
+        assert plan.slicing
+        for level in range(getattr(plan.slicing, self.name) + 1, LAST_LEVELS[self.name] + 1):
+            finer = replace(plan.slicing, **{self.name: level})
+            if (meaning := self.meaning(finer)) != self.meaning(plan.slicing):
+                return None if meaning is None else replace(plan, slicing=finer)
+        return None
+
+
+class SliceCheck(SelfCheck):
+    def __init__(self, simulation: Simulation, mapper: Mapper = serial) -> None:
+        super().__init__(simulation, mapper)
+        self._limits = limits_of(simulation.choice.tolerance, MARGIN)
+        fewer = _with_fewer_values(simulation)
+        self._small = self if fewer is None else SliceCheck(simulation.of_other(fewer), mapper)
+        has_aperture = (
+            simulation.experiment.detector.shape
+            or simulation.experiment.edges
+            and simulation.experiment.beam.cone
+        )
+        self._points = check_points(simulation, APERTURES if has_aperture else POINTS)
+
+    def first_plan(self) -> Plan:
+        if self._simulation.ensembles and not self._has_ensemble(2):
+            raise self._simulation.ensembles[0].too_many()
+        return Plan(slicing=Slicing(), ensemble=1 if self._simulation.ensembles else None)
+
+    def likely_plan(self, level: int) -> Plan:
+        guess = replace(self.first_plan(), slicing=Slicing(grid=2, box=2, directions=2, arrangements=4))
+        return self._reached or guess
+
+    def settle(self, measures_all: bool = True) -> Settled:
+        signal = self._signal
+        assert isinstance(signal, SlicedSignal)
+        has_phonons = signal.solver.specimen.has_arrangements
+        names = ["grid", "slices", "box", "directions", *["phonon_grid"] * has_phonons]
+        plan, budget = replace(self.first_plan(), ensemble=None), Budget()
+        stages = len(names) + has_phonons + bool(self._simulation.ensembles) + measures_all
+        numbers = iter(range(1, stages + 1))
+
+        def begin(name: str) -> None:
+            self._simulation.meter.stage = f"{next(numbers)} of {stages} ({name.replace('_', ' ')})"
+
+        for name in names:
+            begin(name)
+            plan, budget[name] = self._small._level(name, plan)
+        if self._simulation.ensembles:
+            begin("means")
+            plan, budget["ensemble"] = self._small._ensemble(plan)
+        if has_phonons:
+            begin("phonons")
+            plan, budget["phonons"] = self._arrangements(plan)
+        self._reached = plan
+        if measures_all:
+            begin("other errors")
+            budget |= self._small._unrefined(plan)
+        return Settled(plan, {name: errors for name, errors in budget.items() if errors})
+
+    def _whole(self, plan: Plan, mean: Plan | None = None) -> Floats:
+        """With one arrangement, on the cheapest plan that has its grid: only a change of that changes it."""
+        assert plan.slicing
+        values = self._at(self._points, replace(mean or plan, terms="coherent"))
+        if self._signal.solver.specimen.has_arrangements:
+            slicing = Slicing(phonon_grid=plan.slicing.phonon_grid)
+            values = values + self._at(self._points, replace(plan, slicing=slicing, terms="thermal"))
+        return values
+
+    def _level(self, name: str, plan: Plan) -> tuple[Plan, Errors | None]:
+        """The other levels are held at the first, where a trial costs least."""
+        assert plan.slicing
+        last: list[Errors] = []
+
+        def compare(coarser: Plan, finer: Plan) -> Errors:
+            last.append(self._signal.errors(self._whole(coarser), self._whole(finer)))
+            return last[-1]
+
+        rule = SlicingRule(name, lambda slicing: self._meaning(name, slicing))
+        settled, errors = refine(rule, Plan(slicing=Slicing()), compare, self._limits)
+        errors = errors.times(REMAINDER) if errors else last[-1].times(1 / REMAINDER) if last else None
+        return replace(plan, slicing=replace(plan.slicing, **{name: getattr(settled.slicing, name)})), errors
+
+    def _meaning(self, name: str, slicing: Slicing) -> object:
+        signal = self._signal
+        assert isinstance(signal, SlicedSignal)
+        if signal.working_bytes(slicing) > max(MOST_BYTES, 4 * signal.working_bytes(Slicing())):
+            return None
+        if name == "directions" and not signal.samples_directions:
+            return "none"
+        return signal.passes(self._points[0, :2], slicing, 0 if name == "phonon_grid" else None)
+
+    def _ensemble(self, plan: Plan) -> tuple[Plan, Errors | None]:
+        def compare(coarser: Plan, finer: Plan) -> Errors:
+            return self._signal.errors(self._whole(first, coarser), self._whole(first, finer))
+
+        first = Plan(slicing=Slicing())
+        rule = CountRule("ensemble", lambda n: n + 1 if self._has_ensemble(n + 1) else None)
+        settled, errors = refine(rule, replace(first, ensemble=1), compare, self._limits)
+        return replace(plan, ensemble=settled.ensemble), errors
+
+    def _arrangements(self, plan: Plan) -> tuple[Plan, Errors]:
+        """So many that the standard error keeps the limits. The pilot's are the first of the job's own."""
+        assert plan.slicing
+        simulation, points = self._simulation, self._points
+        if (
+            simulation.reuse.is_one_tilt
+            and not simulation.experiment.edges
+            and simulation.block_points == simulation.reuse.point_count
+        ):
+            points = simulation.asked.points(np.arange(simulation.reuse.point_count))
+        limits, single = limits_of(simulation.choice.tolerance, NOISE_MARGIN), replace(plan, ensemble=None)
+        coherent = self.values(points, replace(single, terms="coherent"))
+        pilot = 2 if coherent[0].size >= FEW_VALUES else 4 if coherent[0].size >= 4 else 8
+        while True:
+            thermal = replace(single, slicing=replace(plan.slicing, arrangements=pilot), terms="thermal")
+
+            def arrangement(number: int, thermal: Plan = thermal, pilot: int = pilot) -> Floats:
+                return pilot * simulation.evaluate(points, thermal, Share(number, pilot))[: self._rows]
+
+            each = np.reshape(self._mapper(arrangement, range(pilot)), (pilot, *coherent.shape))
+            whole, deviations = coherent + each.mean(axis=0), each - each.mean(axis=0)
+            scatter = self._signal.errors(
+                np.concatenate(whole + deviations, axis=2), np.tile(whole, (1, 1, pilot, 1))
+            )
+            scatter = scatter.times(math.sqrt(pilot / (pilot - 1)))
+            count = min(
+                max(pilot, math.ceil(scatter._replace(largest=0.0).over(limits) ** 2)), MOST_ARRANGEMENTS
+            )
+            if count <= 8 * pilot:
+                noise = scatter.times(1 / math.sqrt(count))
+                return replace(plan, slicing=replace(plan.slicing, arrangements=count)), noise
+            pilot = math.ceil(count / 6)
+
+    def _unrefined(self, plan: Plan) -> Budget:
+        """The errors of a guessed B, and of leaving out the thermal electrons."""
+        experiment, first = self._simulation.experiment, Plan(slicing=Slicing())
+        budget = (
+            Budget()
+            if self._signal.solver.specimen.has_arrangements
+            else self._thermal(plan, self._points, plan)[1]
+        )
+        if other := experiment.with_other_guess():
+            twin = SliceCheck(self._simulation.of_other(other), self._mapper)
+            twin._points = self._points
+            budget["displacements"] = self._signal.errors(twin._whole(first), self._whole(first))
+        return budget
+
+
+def _with_fewer_values(simulation: Simulation) -> Experiment | None:
+    """The experiment with a few of its foils and of its probe's places, if it has more."""
+    experiment = fewer = simulation.experiment
+    probe, series = experiment.probe, np.sort(experiment.sample.thickness)
+    if len(series) > FOILS:
+        chosen = series[np.linspace(0, len(series) - 1, FOILS + 1).astype(int)[1:]]
+        fewer = replace(fewer, sample=replace(experiment.sample, thickness=chosen))
+    if probe and experiment.pixels > PLACES + 1:
+        middle = _brightest_place(simulation)
+        across = min(len(probe.x), PLACES // min(len(probe.y), 2))
+        x, y = _few(probe.x, middle[0], across), _few(probe.y, middle[1], PLACES // across)
+        fewer = replace(fewer, probe=replace(probe, x=x, y=y))
+    return None if fewer is experiment else fewer
+
+
+def _brightest_place(simulation: Simulation) -> Floats:
+    """The place of the probe that is nearest to an atom of the rarest edge; without edges, the middle one."""
+    solver = simulation.signal.solver
+    places, box = solver.scan.places[:: 1 + len(solver.scan.places) // 2000], solver.box(1)
+    places = places[np.hypot(*(places - places.mean(axis=0)).T).argsort(kind="stable")]
+    if not simulation.experiment.edges:
+        return np.asarray(places[0])
+    edge = solver.ionised_per_area(box).max(axis=1).argmin()
+    slab = next(slab for slab in box.planes if solver.specimen.cells[slab].groups[edge].max() >= 0)
+    planes = box.planes[slab]
+    atoms = planes.positions[solver.specimen.cells[slab].groups[edge] >= 0, :2]
+    gaps = (places[:, None] - atoms[:: 1 + len(atoms) // 500]) @ np.linalg.inv(planes.sides)
+    return np.asarray(
+        places[np.linalg.norm((gaps - np.rint(gaps)) @ planes.sides, axis=2).min(axis=1).round(1).argmin()]
+    )
+
+
+def _few(axis: Floats, middle: float, count: int) -> Floats:
+    """The value nearest to the middle, and others about it at uneven steps, which no lattice repeats."""
+    near = np.unique(axis[np.abs(axis - middle) <= SPAN / 2 + np.abs(axis - middle).min()])
+    first = np.abs(near - middle).argmin()
+    steps = np.rint(np.arange(8 * count) * 0.381966 % 1 * len(near)).astype(int)
+    return np.sort(near[list(dict.fromkeys(((first + steps) % len(near)).tolist()))[:count]])
