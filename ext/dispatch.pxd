@@ -35,6 +35,7 @@ cdef extern from *:
     const bint HAS_WIDE_FLOATS "MPIBLOCH_WIDE"
     ctypedef const float* single_source "const float* __restrict__"
     ctypedef float* single_target "float* __restrict__"
+    void prefetch "__builtin_prefetch"(const void*) noexcept nogil
     # Those of a positive float rise with it, and so are a logarithm in straight pieces.
     int bits "mpibloch_bits"(float) noexcept nogil
 

@@ -10,7 +10,7 @@ import numpy as np
 from libc.stdint cimport int64_t
 
 from checks cimport require, within
-from dispatch cimport HAS_WIDE_FLOATS, floats, inlined, vectorised, wide_floats
+from dispatch cimport HAS_WIDE_FLOATS, floats, inlined, prefetch, vectorised, wide_floats
 
 ctypedef fused lanes:
     floats
@@ -46,12 +46,15 @@ cdef inlined fetch_row(Band* band, lanes* state, Py_ssize_t y, lanes* row) noexc
     cdef Py_ssize_t c
     clear(row, 2 * band.x.length)
     for c in range(band.columns):
+        prefetch(state + 2 * (c * band.stride + y + 1))  # the columns are too far apart for the processor to guess
+        prefetch(state + 2 * (c * band.stride + y + 1) + 1)
         row[2 * band.places[c]] = state[2 * (c * band.stride + y)]
         row[2 * band.places[c] + 1] = state[2 * (c * band.stride + y) + 1]
     backward(&band.x, row)
 
 
-cdef vectorised multiply_rows(Band* band, lanes* state, const float* factors, lanes* out, lanes* row) noexcept nogil:
+cdef vectorised multiply_rows(Band* band, lanes* state, const float* factors, Band* kept, lanes* out,
+                              lanes* row) noexcept nogil:
     cdef Py_ssize_t x, y, c, width = band.x.length
     cdef float scale = 1.0 / (width * band.y.length)
     for y in range(band.y.length):
@@ -60,9 +63,9 @@ cdef vectorised multiply_rows(Band* band, lanes* state, const float* factors, la
             product(row + 2 * x, factors[2 * (y * width + x)] * scale, factors[2 * (y * width + x) + 1] * scale,
                     row + 2 * x)
         forward(&band.x, row)
-        for c in range(band.columns):
-            out[2 * (c * band.stride + y)] = row[2 * band.places[c]]
-            out[2 * (c * band.stride + y) + 1] = row[2 * band.places[c] + 1]
+        for c in range(kept.columns):
+            out[2 * (c * band.stride + y)] = row[2 * kept.places[c]]
+            out[2 * (c * band.stride + y) + 1] = row[2 * kept.places[c] + 1]
 
 
 cdef vectorised propagate(Band* band, lanes* state, const float* factors, bint is_shared, lanes* line) noexcept nogil:
@@ -135,7 +138,8 @@ cdef inlined sum_column(lanes* beams, Py_ssize_t count, const float* forms, bint
     """Σ F ψ over a column's beams, for a group of planes."""
     cdef lanes[2 * PLANES] total
     cdef Py_ssize_t b, p
-    clear(total, 2 * PLANES)
+    for p in range(2 * PLANES):
+        total[p] = beams[0] - beams[0]
     if is_shared:
         for b in range(count):
             for p in range(PLANES):
@@ -221,11 +225,12 @@ cdef class Stepper:
         return require(field.shape[0] == self.band.y.length and field.shape[1] == self.band.x.length,
                        "the field is not of this grid")
 
-    cdef void multiply(self, float* state, const float complex* field, float* out) noexcept nogil:
+    cdef void multiply(self, float* state, const float complex* field, Band* kept, float* out) noexcept nogil:
+        cdef float* row = &self.line[0]
         if HAS_WIDE_FLOATS:
-            multiply_rows(&self.band, <wide_floats*>state, <float*>field, <wide_floats*>out, <wide_floats*>&self.line[0])
+            multiply_rows(&self.band, <wide_floats*>state, <float*>field, kept, <wide_floats*>out, <wide_floats*>row)
         else:
-            multiply_rows(&self.band, <floats*>state, <float*>field, <floats*>out, <floats*>&self.line[0])
+            multiply_rows(&self.band, <floats*>state, <float*>field, kept, <floats*>out, <floats*>row)
 
     def state(self, const float complex[:, ::1] amplitudes):
         """The waves with these amplitudes [beam, wave]."""
@@ -290,36 +295,38 @@ cdef class Stepper:
         with nogil:
             for block in range(state.shape[0]):
                 waves, factors = &state[block, 0, 0, 0, 0], &propagator[0 if is_shared else block, 0, 0, 0]
-                self.multiply(waves, &transmission[0, 0], waves)
+                self.multiply(waves, &transmission[0, 0], &self.band, waves)
                 if HAS_WIDE_FLOATS:
                     propagate(&self.band, <wide_floats*>waves, factors, is_shared, <wide_floats*>&self.line[0])
                 else:
                     propagate(&self.band, <floats*>waves, factors, is_shared, <floats*>&self.line[0])
 
     def transitions(self, float[:, :, :, :, ::1] state, const float complex[:, ::1] other not None,
+                    Stepper narrow not None,
                     const float[:, :, :, ::1] forms not None, const float complex[:, ::1] along_x not None,
                     const float complex[:, ::1] along_y not None, const int64_t[::1] row_of not None):
         """Σ_K F(K) (ψχ)(K) exp(iK·u) as [atom, plane, wave], where χ is the other wave.
 
-        F is [block, beam, plane, lane], or [1, beam, plane, 1], with whole groups of planes.
-        exp(iK·u) = along_x[atom, column] along_y[row_of[atom], k_y].
+        K are the beams of `narrow`, which has this grid. F is [block, beam, plane, lane], or [1, beam, plane, 1],
+        with whole groups of planes. exp(iK·u) = along_x[atom, column] along_y[row_of[atom], k_y].
         """
         self.check(state)
         self.check_field(other)
+        narrow.check_field(other)
         cdef Py_ssize_t block, waves = state.shape[0] * self.width
         cdef bint is_shared = forms.shape[3] == 1
         cdef Atoms atoms
         atoms.count, atoms.rows, atoms.planes = along_x.shape[0], along_y.shape[0], forms.shape[2]
-        require(forms.shape[1] == self.beams and atoms.planes > 0 and atoms.planes % PLANES == 0
+        require(forms.shape[1] == narrow.beams and atoms.planes > 0 and atoms.planes % PLANES == 0
                 and forms.shape[0] == (1 if is_shared else state.shape[0])
                 and (is_shared or forms.shape[3] == self.width), "the form factors are not of these waves")
-        require(0 < atoms.count == row_of.shape[0] and along_x.shape[1] == self.band.columns
+        require(0 < atoms.count == row_of.shape[0] and along_x.shape[1] == narrow.band.columns
                 and along_y.shape[1] == self.band.y.length and within(row_of, 0, atoms.rows),
                 "the atoms' phases are not of this grid")
         atoms.along_x, atoms.along_y, atoms.row_of = <float*>&along_x[0, 0], <float*>&along_y[0, 0], &row_of[0]
         result = np.empty((atoms.count, atoms.planes, waves), np.complex64)
         cdef float complex[:, :, ::1] out = result
-        cdef Py_ssize_t size = 2 * self.width * self.band.columns * self.band.stride
+        cdef Py_ssize_t size = 2 * self.width * narrow.band.columns * self.band.stride
         cdef Py_ssize_t more = 2 * self.width * (self.band.y.length + (atoms.rows + atoms.count) * atoms.planes)
         cdef float[::1] memory = np.empty(size + more + 16, np.float32)
         cdef float* products = &memory[(64 - <size_t>&memory[0] % 64) % 64 // 4]
@@ -327,11 +334,11 @@ cdef class Stepper:
         with nogil:
             for block in range(state.shape[0]):
                 factors = &forms[0 if is_shared else block, 0, 0, 0]
-                self.multiply(&state[block, 0, 0, 0, 0], &other[0, 0], products)
+                self.multiply(&state[block, 0, 0, 0, 0], &other[0, 0], &narrow.band, products)
                 if HAS_WIDE_FLOATS:
-                    sum_transitions(&self.band, <wide_floats*>products, &atoms, factors, is_shared,
+                    sum_transitions(&narrow.band, <wide_floats*>products, &atoms, factors, is_shared,
                                     <wide_floats*>(products + size), <float*>&out[0, 0, block * self.width], waves)
                 else:
-                    sum_transitions(&self.band, <floats*>products, &atoms, factors, is_shared,
+                    sum_transitions(&narrow.band, <floats*>products, &atoms, factors, is_shared,
                                     <floats*>(products + size), <float*>&out[0, 0, block * self.width], waves)
         return result

@@ -35,6 +35,7 @@ class Slicing:
     directions: int = 1
     phonon_grid: int = 1
     arrangements: int = 1
+    is_thinned: bool = False  # for a trial: only some slices are ionised
 
 
 @dataclass(frozen=True)

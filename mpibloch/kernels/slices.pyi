@@ -19,6 +19,7 @@ class Stepper:
         self,
         state: Numbers,
         other: Numbers,
+        narrow: Stepper,
         forms: Numbers,
         along_x: Numbers,
         along_y: Numbers,

@@ -28,8 +28,8 @@ def grid_shape(sides: Floats, band: float) -> tuple[int, int]:
 
 
 class Grid:
-    def __init__(self, sides: Floats, band: float) -> None:
-        self.sides, self.band, self.shape = sides, band, grid_shape(sides, band)
+    def __init__(self, sides: Floats, band: float, shape: tuple[int, int] | None = None) -> None:
+        self.sides, self.band, self.shape = sides, band, shape or grid_shape(sides, band)
         self.reciprocal: Floats = 2 * np.pi * np.linalg.inv(sides).T
         self.rows, columns = map(frequencies, self.shape)
         orders = np.stack(np.meshgrid(columns, self.rows, indexing="ij"), axis=-1)

@@ -1,25 +1,30 @@
 """The incoming waves of one pass, and how their signals add up at the probe's places.
 
 One probe on an endless specimen is the mean over the Bloch vectors κ of a lattice of probes, and each pass
-takes one κ. Its waves are the probes themselves, or the cone's plane waves κ + G if those are fewer.
+takes one κ. Its waves are a few that span the probes, or the cone's plane waves κ + G if those are fewer.
 
 Each plane wave stands for a small cell of the cone. Where the rim covers the share c of that, the wave has the
 amplitude c, and the rest of its intensity, c − c², is incoherent: it is the probe's far tail. That makes the
 overlap of two discs right to the first order in the cell's size.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mpibloch.arrays import Floats, Integers, Numbers
 from mpibloch.kernels.slices import LANES
 from mpibloch.multislice.grid import Entering, Grid
+from mpibloch.quadrature.spirals import STEPS
 from mpibloch.setup.illumination import Probe
 from mpibloch.setup.shapes import Annulus
 
-RIM_WAVES = 8  # that stand for the incoherent part, which is about 2% of a probe
+MOST_PROBES, TILE = 256, 4.0  # in one batch, which takes them from squares of so many Å
+NEGLIGIBLE = 1e-3  # of a probe's amplitude, that a batch's fewer waves may miss
+FEWEST_RIM_WAVES = 2  # that stand for the incoherent part, which is about 2% of a probe
 MOST_OUTPUTS = 4096  # up to which a small cell's probes are repeated across the window, against the noise
 BATCH_BYTES, MEMBER_BYTES = 8 << 20, 100 << 20  # of one state: any, and one that must be whole
 
@@ -54,9 +59,10 @@ class Lit:
     @property
     def currents(self) -> Floats:
         """Of each output, as it enters."""
+        own = np.bincount(self.entering.waves, np.abs(self.entering.amplitudes) ** 2)
         if self.mix is not None:
-            return np.asarray((np.abs(self.mix) ** 2).sum(axis=0))
-        return np.bincount(self.entering.waves, np.abs(self.entering.amplitudes) ** 2)
+            return np.asarray(own @ np.abs(self.mix) ** 2)  # the waves that are mixed are orthogonal
+        return own
 
 
 def batch_size(pixels: int) -> int:
@@ -73,6 +79,7 @@ def plane_waves(grid: Grid, wavevectors: Floats, weights: Floats, centre: Floats
 class ProbeFamily:
     """The plane waves of a cone that have one Bloch vector."""
 
+    number: int
     offset: Floats  # of that from the cone's centre
     beams: Integers
     amplitudes: Numbers  # P
@@ -85,24 +92,26 @@ class ProbeFamily:
         probe: Probe,
         cone: Annulus,
         k: float,
-        offset: Floats,
-        every: Floats | None,
-        pixel: float,
+        number: int, divisions: tuple[int, int] | None,
     ) -> "ProbeFamily":
-        """The families with `every` offset have unit current. Without those, this one alone has, and a hard rim."""
+        """The families of these divisions of the Brillouin zone have unit current together.
+
+        Without any, the family is one of a sequence that fills the zone, with unit current and a hard rim.
+        """
+        every = (np.indices(divisions or (1, 1)).reshape(2, -1).T + 0.5) / (divisions or 1) - 0.5
+        every = (every if divisions else (number * STEPS[None, :2] + 0.3) % 1 - 0.5) @ grid.reciprocal
+        offset, pixel = every[number % len(every)], math.sqrt(abs(np.linalg.det(grid.reciprocal)) / len(every))
 
         def cover(angles: Floats) -> Floats:
-            return cone.cover(*angles.T, pixel / k) if every is not None else cone.passes(*angles.T)
+            return cone.cover(*angles.T, pixel / k) if divisions else cone.passes(*angles.T)
 
         near = np.flatnonzero(np.hypot(*grid.g.T) < k * cone.outer + np.abs(grid.reciprocal).sum() + pixel)
-        total = sum(
-            cover((grid.g[near] + one) / k).sum() for one in (offset[None] if every is None else every)
-        )
+        total = sum(cover((grid.g[near] + one) / k).sum() for one in every)
         angles = (grid.g[near] + offset) / k
         lit = cover(angles) > 0
         shares, angles, total = cover(angles)[lit], angles[lit], max(total, 1e-30)
         amplitudes = shares * np.exp(1j * probe.phase(*angles.T, k)) / np.sqrt(total)
-        return cls(offset, near[lit], amplitudes, (shares - shares**2) / total)
+        return cls(number, offset, near[lit], amplitudes, (shares - shares**2) / total)
 
     def probes(
         self, grid: Grid, centre: Floats, places: Floats, copies: Floats, mixing: float
@@ -122,15 +131,25 @@ class ProbeFamily:
             entering = Entering(kappa, self.beams, np.arange(count), np.ones(count) + 0j)
             yield Lit(entering, own, self.incoherent[rim], mix)
             return
-        few, rim_beams = copies[: max(1, LANES // len(places))], self._rim_sample(grid, rim)
-        size = batch_size(grid.pixels) // len(few)
-        for start in range(0, len(places) + len(rim_beams), size):
-            own, coefficients = self._at(grid, places[start : start + size], few)
-            extra = rim_beams[max(0, start - len(places)) : max(0, start + size - len(places))]
-            beams = np.append(self.beams.repeat(len(own)), extra)
-            waves = np.append(np.tile(np.arange(len(own)), count), len(own) + np.arange(len(extra)))
-            entering = Entering(kappa, beams, waves, np.append(coefficients, np.ones(len(extra))))
-            yield Lit(entering, start + own, np.full(len(extra), self.incoherent.sum() / RIM_WAVES))
+        few = copies[: max(1, LANES // len(places))]
+        tiles = np.floor(places / TILE)
+        order = np.lexsort(tiles.T)
+        size = max(1, min(MOST_PROBES, LANES * max(1, MEMBER_BYTES // (8 * LANES * grid.pixels))) // len(few))
+        for start in range(0, len(places), size):
+            chosen = np.sort(order[start : start + size])
+            own, coefficients = self._at(grid, places[chosen], few)
+            basis, mix = _fewer_waves(coefficients) if not mixing else (coefficients, None)
+            spare = -(basis.shape[1] + FEWEST_RIM_WAVES) % LANES + FEWEST_RIM_WAVES
+            extra = self._rim_sample(grid, rim, spare * (start == 0))
+            beams = np.append(self.beams.repeat(basis.shape[1]), extra)
+            waves = np.append(
+                np.tile(np.arange(basis.shape[1]), count), basis.shape[1] + np.arange(len(extra))
+            )
+            entering = Entering(kappa, beams, waves, np.append(basis, np.ones(len(extra))))
+            mix = None if mix is None else block_diag(mix, np.eye(len(extra))).astype(np.complex64)
+            yield Lit(
+                entering, chosen[own], np.full(len(extra), self.incoherent.sum() / max(len(extra), 1)), mix
+            )
 
     def _at(self, grid: Grid, places: Floats, copies: Floats) -> tuple[Integers, Numbers]:
         """Each probe's place, and its amplitudes as [plane wave, probe]."""
@@ -140,15 +159,26 @@ class ProbeFamily:
             len(copies)
         )
 
-    def _rim_sample(self, grid: Grid, rim: Integers) -> Integers:
+    def _rim_sample(self, grid: Grid, rim: Integers, count: int) -> Integers:
         """Beams at even steps of the incoherent intensity around the rim."""
         if not len(rim):
             return rim
         x, y = (grid.g[self.beams[rim]] + self.offset).T
         rim = rim[np.arctan2(y, x).argsort()]
         shares = self.incoherent[rim].cumsum() / self.incoherent[rim].sum()
-        return np.asarray(self.beams[rim[shares.searchsorted((np.arange(RIM_WAVES) + 0.5) / RIM_WAVES)]])
+        return np.asarray(self.beams[rim[shares.searchsorted((np.arange(count) + (self.number * STEPS[2] + 0.5) % 1) / count)]])
+
+
+def _fewer_waves(coefficients: Numbers) -> tuple[Numbers, Numbers | None]:
+    """Probes that lie closer than their size are nearly dependent, so fewer waves span them."""
+    powers, vectors = np.linalg.eigh(coefficients.conj().T @ coefficients)
+    kept = powers.cumsum() > NEGLIGIBLE**2 * powers.sum()
+    if math.ceil(kept.sum() / LANES) >= math.ceil(len(kept) / LANES):
+        return coefficients, None
+    return coefficients @ vectors[:, kept], vectors[:, kept].conj().T
 
 
 def are_plane_waves_fewer(members: float, probes: int, pixels: int, mixing: float) -> bool:
-    return members * (1 + mixing * members) < probes + RIM_WAVES and 8 * members * pixels < MEMBER_BYTES
+    return (
+        members * (1 + mixing * members) < probes + FEWEST_RIM_WAVES and 8 * members * pixels < MEMBER_BYTES
+    )

@@ -2,17 +2,15 @@
 
     A_c = Σ_K F_c(−K) (ψ T χ)(K) exp(iK·u)        R_cc′ = Σ_u A_c A_c′*
 
-so no inelastic wave is ever propagated. One side's waves are kept at the slices, each with its own weight. The
-other side's go through together, and meet each of those at an evenly staggered sample of the slices.
+so no inelastic wave is ever propagated.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from mpibloch.arrays import Floats, Integers, Numbers
 from mpibloch.inelastic.channels import pack
@@ -20,17 +18,14 @@ from mpibloch.inelastic.transitions import Transition
 from mpibloch.kernels.slices import LANES, PLANE_GROUP
 from mpibloch.multislice.box import area
 from mpibloch.multislice.foils import Slice
-from mpibloch.multislice.grid import Entering, WaveBatch, in_lanes
+from mpibloch.multislice.grid import Entering, Grid, WaveBatch, in_lanes
 from mpibloch.multislice.illumination import Lit, batch_size
+from mpibloch.multislice.meetings import Meetings
 from mpibloch.multislice.solver import Pass, SliceSolver
 from mpibloch.multislice.specimen import on_sphere
 from mpibloch.multislice.transmission import turns
-from mpibloch.quadrature.lattices import Stencil
-from mpibloch.quadrature.pairs import generator
 
-# Meetings of a kept wave with a slice, for one point: at the first level of the directions, and in one
-# arrangement. They set only the cost of an error, which the self-check measures.
-MEETINGS, FROZEN_MEETINGS = 800, 40
+PRODUCT_BAND = 0.6  # of the waves' band, and refined with it: F ψχ falls faster than they do
 KEPT_BYTES, FORM_BYTES, AMPLITUDE_BYTES = 160 << 20, 24 << 20, 16 << 20
 
 
@@ -58,59 +53,29 @@ class SharedLines:
         return int(-(-self.ends[-1] // PLANE_GROUP) * PLANE_GROUP)
 
 
-@dataclass(frozen=True, eq=False)
-class Sampling:
-    """Which side is kept, and which slices each of its waves meets."""
-
-    aperture: Stencil
-    keeps_incoming: bool
-    indices: Integers  # of the kept waves, on their lattice
-    stride: int
-
-    @classmethod
-    def of(cls, solver: SliceSolver, one: Pass, k: float, outgoing: Floats, slices: float) -> "Sampling":
-        shape = solver.experiment.detector.shape
-        aperture = solver.stencil(shape, k, outgoing, solver.direction_step(shape, one.directions))
-        indices, per_point = aperture.indices, len(aperture.rows) / len(outgoing)
-        keeps_incoming = not solver.experiment.probe and len(cone := solver.cone(one)[2]) <= len(indices)
-        if keeps_incoming:
-            indices, per_point = cone, len(cone)
-        kept = per_point * one.families
-        if one.arrangement is None:
-            stride = min(kept * slices / (MEETINGS * 2 ** (one.directions - 1)), kept / 6)
-        else:
-            stride = kept * slices / FROZEN_MEETINGS
-        return cls(aperture, keeps_incoming, indices, max(1, int(stride - 1) | 1))
-
-    def met(self, one: Pass, wave: int, slices: Integers) -> Integers:
-        """A lattice rule, alike above and below the x axis, where a difference would pass for a dichroism."""
-        across, up = self.indices[wave]
-        turn = one.family if one.arrangement is None else one.arrangement
-        first = generator(self.stride)[1:] @ [across, abs(up), turn]
-        return slices[first % self.stride :: self.stride]
-
-
 class LossPass:
     def __init__(self, solver: SliceSolver, one: Pass, shared: SharedLines, outgoing: Floats) -> None:
         """`outgoing` are the detector's directions."""
         self._solver, self._pass, self._shared, self._outgoing = solver, one, shared, outgoing
         self._down, self._up = solver.passage(one), solver.passage(one, shared.loss)
         self._grid, self._centre = self._down.grid, solver.centre(one)
-        self._is_single = solver.experiment.model.channelling == "single"
+        # The detector may lie far out, where F is faint and is all that there is.
+        farthest = np.hypot(*(outgoing - one.tilt).T).max() + solver.k * solver.experiment.detector.aperture
+        reach = min(one.band, max(PRODUCT_BAND * one.band, farthest + solver.cone_radius + one.band / 4))
+        self._transfers = Grid(self._grid.sides, reach, self._grid.shape)
+        self._up = replace(self._up, is_diffracted=solver.experiment.model.channelling == "double")
 
     def matrices(self, foil: int) -> list[Floats]:
         """For each line, pack(R) under 1 Å² of the surface, as [point, place, group, c, c′]."""
         solver, one, shared = self._solver, self._pass, self._shared
         slices = self._down.foils.slices(foil)
         ionised = np.flatnonzero([(layer.atoms.groups[:, shared.edge] >= 0).any() for layer in slices])
-        sampling = Sampling.of(solver, one, self._up.k, self._outgoing, len(ionised))
-        aperture = sampling.aperture
-        weights = sparse.csc_array((aperture.weights, (aperture.rows, aperture.columns)))
-        nodes = solver.specimen.wavevectors(aperture.nodes, self._up.k)[:, :2]
+        sampling = Meetings.of(solver, one, self._up.k, self._outgoing, len(ionised))
+        weights, nodes = sampling.weights, solver.specimen.wavevectors(sampling.outgoing, self._up.k)[:, :2]
         shape = len(self._outgoing), len(solver.places(one)), shared.groups
         totals = [np.zeros((*shape, *[line.form_factor.channels] * 2)) for line in shared.lines]
         met = {
-            wave: own for wave in range(len(sampling.indices)) if len(own := sampling.met(one, wave, ionised))
+            wave: ionised[n :: sampling.stride] for wave, n in enumerate(sampling.firsts) if n < len(ionised)
         }
         if sampling.keeps_incoming:
             directions, cone_weights, _ = solver.cone(one)
@@ -140,7 +105,7 @@ class LossPass:
 
     def _form_lanes(self, kept: int) -> int:
         """So many waves with form factors of their own fit in memory."""
-        each = 4 * len(self._grid.g) * self._shared.planes * len(self._down.arrangements) * kept
+        each = 4 * len(self._transfers.g) * self._shared.planes * len(self._down.arrangements) * kept
         return LANES * max(1, FORM_BYTES // (each * LANES))
 
     def _pieces(self, met: dict[int, Integers], keeps_incoming: bool) -> Iterator[list[int]]:
@@ -153,7 +118,7 @@ class LossPass:
             if not keeps_incoming
             else lanes
         )
-        forms = 4 * len(self._grid.g) * self._shared.planes * lanes
+        forms = 4 * len(self._transfers.g) * self._shared.planes * lanes
         piece, held = [], 0
         for count, (wave, slices) in enumerate(met.items(), 1):
             piece.append(wave)
@@ -167,8 +132,9 @@ class LossPass:
     ) -> Iterator[tuple[Slice, list[WaveBatch]]]:
         passage = self._down if is_incoming else self._up
         batches = passage.launched(entering)
-        way = passage.through(batches, slices if is_incoming else slices[::-1])
-        return ((layer, batches) for layer in (slices if self._is_single and not is_incoming else way))
+        return (
+            (layer, batches) for layer in passage.through(batches, slices if is_incoming else slices[::-1])
+        )
 
     def _kept(
         self, wavevectors: Floats, met: list[Integers], slices: list[Slice], is_incoming: bool
@@ -195,7 +161,7 @@ class LossPass:
     def _with_own_slice(self, batch: WaveBatch, layer: Slice, number: int, waves: list[int]) -> list[Numbers]:
         """ψ and χ each cross half of the ionised atom's slice, or ψ alone if χ is a plane wave."""
         transmission = self._down.transmissions(layer, self._down.arrangements[number])
-        transmission = np.sqrt(transmission) if self._is_single else transmission
+        transmission = transmission if self._up.is_diffracted else np.sqrt(transmission)
         with self._solver.meter.step("density", batch.padded * self._grid.pixels):
             fields = batch.fields()
             return [fields[..., wave] * transmission for wave in waves]
@@ -217,7 +183,7 @@ class LossPass:
             for wave, fields in kept.fields[layer.number].items():
                 with meter.step("transition", len(batches) * batches[0].padded * grid.pixels):
                     mean, *frozen = (
-                        grid.stepper.transitions(batch.state, field, form, *phase)
+                        grid.stepper.transitions(batch.state, field, self._transfers.stepper, form, *phase)
                         for batch, field, form, phase in zip(
                             batches, fields, forms[wave], phases, strict=True
                         )
@@ -247,13 +213,13 @@ class LossPass:
     ) -> tuple[Numbers, Numbers, Integers]:
         places = layer.places if arrangement is None else self._down.transmissions.places(layer, arrangement)
         rows, row_of = np.unique(np.rint(places[atoms, 1] * 1e7) % 1e7 / 1e7, return_inverse=True)
-        return turns(self._grid.columns, places[atoms, 0]), turns(self._grid.rows, rows), row_of
+        return turns(self._transfers.columns, places[atoms, 0]), turns(self._grid.rows, rows), row_of
 
     def _forms(self, kappas: Floats) -> list[Numbers]:
         """F for products with these Bloch vectors: of the atom in the mean, and then of a displaced one."""
         solver, shared, turn = self._solver, self._shared, self._solver.specimen.turn
         beam = on_sphere(self._centre, solver.k)
-        across = -(self._grid.g[:, None] + kappas).reshape(-1, 2)
+        across = -(self._transfers.g[:, None] + kappas).reshape(-1, 2)
         forms = np.zeros((len(across), shared.planes), np.float32)
         with solver.meter.step("form", forms.size):
             for line, k, start, stop in zip(
@@ -267,7 +233,7 @@ class LossPass:
                 -shared.b_iso * (q_xn**2).sum(axis=0)[:, None] / (4 * np.pi) ** 2, dtype=np.float32
             )
             both = [forms * damping if shared.b_iso else forms, forms][: len(self._down.arrangements)]
-            return [in_lanes(one.reshape(len(self._grid.g), len(kappas), -1).swapaxes(1, 2)) for one in both]
+            return [in_lanes(one.reshape(len(self._transfers.g), len(kappas), -1).swapaxes(1, 2)) for one in both]
 
     def _products(self, lit: Lit, found: list[tuple[Numbers, Integers]]) -> list[Floats]:
         shared, outputs = self._shared, len(lit.own) + len(lit.common)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpibloch.arrays import Integers
+from mpibloch.arrays import Integers, Numbers
 from mpibloch.metering import Meter
 from mpibloch.multislice.foils import Foils, Slice
 from mpibloch.multislice.grid import Entering, Grid, WaveBatch
@@ -22,6 +22,7 @@ class Passage:
     k: float
     arrangements: tuple[int | None, ...]  # None is the mean, which comes first
     meter: Meter
+    is_diffracted: bool = True  # else they stay plane waves, and meet only the mean absorption
 
     def launched(self, entering: Entering) -> list[WaveBatch]:
         """For waves that are traced back, the phases that they enter with do not matter."""
@@ -34,7 +35,13 @@ class Passage:
         for layer in slices:
             yield layer
             for batch, arrangement in zip(batches, self.arrangements, strict=True):
-                batch.step(self.transmissions(layer, arrangement))
+                batch.step(
+                    self.transmissions(layer, arrangement) if self.is_diffracted else self._even(layer)
+                )
+
+    def _even(self, layer: Slice) -> Numbers:
+        mean = self.transmissions(layer, None)
+        return np.full_like(mean, np.exp(np.log(np.abs(mean)).mean()))
 
     def down(self, entering: Entering) -> Iterator[tuple[Slice | None, Integers, list[WaveBatch]]]:
         """Each slice, the foils that have it, and the waves there. Without a slice, they leave those foils.

@@ -117,10 +117,7 @@ def _currents(lit: Lit, amplitudes: Numbers) -> Floats:
 def _tail(solver: SliceSolver, one: Pass, positions: Floats) -> Floats:
     """The share, at each position, of the electrons that the phonons have scattered out of the band."""
     shape, k = solver.experiment.detector.shape, solver.k
-    is_all_followed = all(
-        s.is_frozen or not s.absorption or s.absorption == "tds" and not any(s.displacement or ())
-        for s in solver.specimen.scatterers
-    )
+    is_all_followed = not any(one.loses_electrons for one in solver.specimen.scatterers)
     is_outside = np.hypot(*positions.T) + k * solver.experiment.detector.aperture > one.band
     shares = np.zeros(len(positions))
     if one.arrangement is not None and is_all_followed and is_outside.any():

@@ -32,6 +32,7 @@ from mpibloch.waves.store import Store
 
 BAND, BAND_STEP = 24.0, 1.3  # Å⁻¹ at the first level, and its growth
 BESIDE, WIDEST_START = 9.0, 40.0  # Å⁻¹ that it has beyond the cone and the detector, up to this
+COARSER = 5.0  # Å⁻¹ less for the diffuse part, which is small
 WIDTH, WIDTH_STEP = 20.0, 1.45  # Å over which a probe is coherent, besides its own size; and its growth
 CORE = 16.0  # Å: the probes within it share a window of a large cell
 DIRECTION_STEP, FEWEST_STEPS = 0.8, 1.6  # Å⁻¹ between a shape's directions, and steps in its radius
@@ -52,7 +53,8 @@ class Pass:
     window: Window
     spacing: Spacing
     band: float
-    directions: int  # their level
+    directions: int  # their level; at 0 a few stand for a cone and an aperture
+    is_thinned: bool
     family: int = 0
     divisions: tuple[int, int] = 1, 1  # of the window's Brillouin zone into families
     arrangement: int | None = None
@@ -104,15 +106,15 @@ class SliceSolver:
         width = self._coherent_width(slicing.box if is_mean else 1)
         least = 0.0 if is_mean else self._phonon_width()
         level = slicing.grid if is_mean else slicing.phonon_grid
-        common = self._spacing(box, slicing.slices), self._first_band * BAND_STEP ** (level - 1)
+        common = self._spacing(box, slicing.slices), self._first_band(is_mean) * BAND_STEP ** (level - 1)
         found = []
         for window in self._windows(box, width, least):
             counts = np.ceil(width / (box.widths * window.size) - 0.1).astype(int).clip(1)
             first, second = counts.tolist() if is_mean and in_families else (1, 1)
-            directions = slicing.directions if is_mean else 1
+            directions = max(slicing.directions, not self.experiment.edges) if is_mean else 1
             found += [
                 Pass(
-                    (*tilt.tolist(),), box, window, *common, directions, family, (first, second), arrangement
+                    (*tilt.tolist(),), box, window, *common, directions, slicing.is_thinned and is_mean, family, (first, second), arrangement
                 )
                 for family in range(first * second)
             ]
@@ -167,12 +169,9 @@ class SliceSolver:
             directions, weights, _ = self.cone(one)
             return plane_waves(grid, self.specimen.wavevectors(directions, self.k)[:, :2], weights, centre)
         if one.arrangement is None:
-            every = (np.indices(one.divisions).reshape(2, -1).T + 0.5) / one.divisions - 0.5
-            every = every @ grid.reciprocal
-            family = ProbeFamily.of(grid, probe, cone, self.k, every[one.family], every, self.cell_size(one))
+            family = ProbeFamily.of(grid, probe, cone, self.k, one.family, one.divisions)
         else:
-            offset = ((one.arrangement * STEPS[:2] + 0.3) % 1 - 0.5) @ grid.reciprocal
-            family = ProbeFamily.of(grid, probe, cone, self.k, offset, None, 0.0)
+            family = ProbeFamily.of(grid, probe, cone, self.k, one.arrangement, None)
         copies = np.indices(np.maximum(one.window.size, 1).astype(int)).reshape(2, -1).T @ one.box.sides
         return family.probes(grid, centre, self.scan.places[self.places(one)], copies, mixing)
 
@@ -188,13 +187,13 @@ class SliceSolver:
     def cone(self, one: Pass) -> tuple[Floats, Floats, Integers]:
         """An incoherent cone's directions, their weights, and their indices on a lattice."""
         cone = self.experiment.beam.cone
-        if cone is None or one.arrangement is None:
+        if cone is None or (one.arrangement is None and one.directions):
             stencil = self.stencil(cone, self.k, np.array([one.tilt]), self.cell_size(one))
             return stencil.nodes[stencil.columns], stencil.weights, stencil.indices[stencil.columns]
-        numbers = np.arange(ARRANGEMENT_WAVES)
-        squares = (numbers + (one.arrangement * STEPS[0] + 0.5) % 1) / len(numbers)
+        numbers, turn = np.arange(ARRANGEMENT_WAVES), one.arrangement or 0
+        squares = (numbers + (turn * STEPS[0] + 0.5) % 1) / len(numbers)
         radii = np.sqrt(cone.inner**2 + squares * (cone.outer**2 - cone.inner**2))
-        angles = 2 * np.pi * (numbers * STEPS[2] + one.arrangement * STEPS[1])
+        angles = 2 * np.pi * (numbers * STEPS[2] + turn * STEPS[1])
         directions = one.tilt + self.k * radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
         return directions, np.full(len(numbers), 1 / len(numbers)), np.c_[numbers, 0 * numbers]
 
@@ -229,11 +228,10 @@ class SliceSolver:
         box = Box.of(self.specimen, level)
         return self._boxes.setdefault(box.sides.round(9).tobytes(), box)
 
-    @cached_property
-    def _first_band(self) -> float:
-        detector = self.experiment.detector
-        reach = float(np.hypot(*self.reuse.positions.T).max()) + self.k * detector.aperture
-        return max(BAND, self.cone_radius + BESIDE, min(reach + BESIDE, WIDEST_START))
+    def _first_band(self, is_mean: bool) -> float:
+        reach = float(np.hypot(*self.reuse.positions.T).max()) + self.k * self.experiment.detector.aperture
+        band = max(BAND, self.cone_radius + BESIDE, min(reach + BESIDE, WIDEST_START))
+        return band if is_mean else band - COARSER
 
     def _coherent_width(self, level: int) -> float:
         """It holds the probe through the foil, and resolves the cone, the aperture and the forward peak."""

@@ -24,6 +24,15 @@ class Scatterer:
     absorption: float | str
     is_frozen: bool  # what it absorbs is followed, in random arrangements
 
+    @property
+    def b_iso(self) -> float:
+        return round(sum((self.displacement or ())[::4]) / 3, 8)
+
+    @property
+    def loses_electrons(self) -> bool:
+        """Whether it absorbs some that are not followed."""
+        return not self.is_frozen and bool(self.b_iso if self.absorption == "tds" else self.absorption)
+
 
 @dataclass(frozen=True, eq=False)
 class SlabCell:
@@ -56,7 +65,7 @@ class Specimen:
         own = [
             self.scatterers[n] for one in self.cells for n in one.scatterers[one.groups[edge] >= 0].tolist()
         ]
-        return float(np.mean([sum((one.displacement or ())[::4]) / 3 * one.is_frozen for one in own]))
+        return float(np.mean([one.b_iso * one.is_frozen for one in own]))
 
     def wavevectors(self, directions: Floats, k: float) -> Floats:
         """[..., 3] in this frame, of directions (x, y) in the beam's."""

@@ -24,6 +24,7 @@ from mpibloch.multislice.specimen import Scatterer
 from mpibloch.waves.store import Store
 
 SEED = 1957
+DEPTH_NODES, DEPTH_SCALE = 5, 6.0  # in q_z, and Å⁻¹ as an atom's inverse size: they give its integral to 2%
 FAINT = 1e-20  # below which a factor is zero, since subnormal numbers are slow
 
 
@@ -34,7 +35,7 @@ class Phases:
     mean: Numbers
     at_rest: Numbers  # v
     blurred: Numbers  # ⟨v⟩
-    beyond: Numbers  # i times the absorption that stands for the angles beyond the grid
+    beyond: Numbers  # what a displaced atom leaves out: its depth, and its scattering beyond the grid
 
 
 class Transmissions:
@@ -150,17 +151,44 @@ class Transmissions:
             absorption = scale * self._absorptive(scatterer, damping)
         else:
             absorption = scatterer.absorption * blurred
-        mean, beyond = blurred + 1j * absorption, np.zeros(blurred.shape, complex)
+        depth = self._of_depth(scatterer, damping)
+        mean, beyond = blurred + depth + 1j * absorption, np.zeros(blurred.shape, complex)
         if scatterer.is_frozen:
             phase = self.synthesis(at_rest).real
             variance = self._mean_of(phase**2, damping).real - self.synthesis(blurred).real ** 2
-            beyond = 1j * (absorption - self._transform(variance / 2).real) * self.is_held
+            beyond = depth + 1j * (absorption - self._transform(variance / 2).real) * self.is_held
             # Near a heavy nucleus the phase passes π, so the logarithm is taken about its mean.
             smooth = self.synthesis(blurred).real
             rest = np.log(self._mean_of(np.exp(1j * phase), damping) * np.exp(-1j * smooth))
             mean = blurred + self._transform(-1j * rest) * self.is_held + beyond
         parts = (np.where(np.abs(one) > FAINT, one, 0) for one in (mean, at_rest, blurred, beyond))
         return Phases(*(one.astype(np.complex64 if one.dtype == complex else np.float32) for one in parts))
+
+    def _of_depth(self, scatterer: Scatterer, damping: Floats) -> Floats:
+        """An atom is not flat, and a wave that its top has bent meets its bottom elsewhere. That adds the phase
+
+            (1/4k) ∬ dz dz′ |z − z′| ∇V(z)·∇V(z′) = (1/2πk) ∫₀^∞ dq_z (|∇v(0)|² − |∇v(q_z)|²) / q_z²
+
+        which is the second term of the Magnus series. It moves a pattern of GaN at 20 nm by 1%.
+        """
+        if scatterer.displacement is None:
+            return np.zeros(damping.shape)
+        lengths = np.linspace(0, self.q_length.max(), 600)
+        gradient = (
+            1j * (self.q[..., 0] + 1j * self.q[..., 1]) * self._strength * self._path * self.is_held * damping
+        )
+
+        def squared_gradient(q_z: float) -> Floats:
+            f = elastic_factor(scatterer.element, scatterer.factors, (lengths**2 + q_z**2) / (4 * np.pi) ** 2)
+            f *= np.exp(-scatterer.b_iso * (q_z / (4 * np.pi)) ** 2)
+            transform = gradient * np.interp(self.q_length, lengths, f)
+            return np.abs(self.synthesis(transform.astype(np.complex64))) ** 2
+
+        # With q_z = scale × tan x, the integrand is smooth in x.
+        flat, x = squared_gradient(0.0), (np.arange(DEPTH_NODES) + 0.5) * np.pi / (2 * DEPTH_NODES)
+        total = sum((flat - squared_gradient(DEPTH_SCALE * np.tan(one))) / np.sin(one) ** 2 for one in x)
+        phase = total / (4 * DEPTH_NODES * DEPTH_SCALE * wavenumber(self._energy))
+        return np.asarray(self._transform(phase).real * self.is_held)
 
     def _absorptive(self, scatterer: Scatterer, damping: Floats) -> Floats:
         """f′ with its Debye–Waller factor, as in mpibloch/crystal/potential.py."""
@@ -169,7 +197,7 @@ class Transmissions:
             q = wavenumber(self._energy) * np.exp(-step * (np.arange(1600) + 0.5))
             squares = elastic_factor(scatterer.element, scatterer.factors, (q / (4 * np.pi)) ** 2) ** 2
             return np.asarray(damping * self._strength * step * (q**2 @ squares) / (4 * np.pi))
-        b_iso = round(sum(scatterer.displacement[::4]) / 3, 8)
+        b_iso = scatterer.b_iso
         if b_iso <= 0:
             return np.zeros(damping.shape)
         s = np.sqrt(-np.log(damping.clip(1e-300)) / b_iso)

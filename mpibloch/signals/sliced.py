@@ -20,6 +20,7 @@ from mpibloch.kernels.slices import LANES
 from mpibloch.metering import Steps, summed
 from mpibloch.multislice import losses, patterns, yields
 from mpibloch.multislice.illumination import MEMBER_BYTES
+from mpibloch.multislice.meetings import Meetings
 from mpibloch.multislice.solver import SAME_ENERGY, Pass, SliceSolver
 from mpibloch.multislice.symmetry import SliceSymmetry
 from mpibloch.plan import Plan, Share, Slicing
@@ -215,11 +216,11 @@ class SlicedLoss(SlicedSignal):
         solver, steps = self.solver, []
         for shared in self._shared:
             for slices in solver.slice_counts(one)[:: math.ceil(self._foils / 4)]:
-                sampling = losses.Sampling.of(solver, one, solver.k, one.tilt + positions, slices)
-                kept = len(sampling.indices) * min(1, slices / sampling.stride)
-                others = len(sampling.aperture.nodes) if sampling.keeps_incoming else solver.wave_count(one)
+                sampling = Meetings.of(solver, one, solver.k, one.tilt + positions, slices)
+                kept = len(sampling.firsts) * min(1, slices / sampling.stride)
+                others = len(sampling.outgoing) if sampling.keeps_incoming else solver.wave_count(one)
                 states, padded = 1 + (one.arrangement is not None), LANES * math.ceil(others / LANES)
-                meetings = len(sampling.indices) * slices / sampling.stride
+                meetings = len(sampling.firsts) * slices / sampling.stride
                 forms = kept * (1 if self.experiment.probe else others) * shared.planes * one.pixels / 2
                 own = {"transition": states * meetings * padded * one.pixels, "form": forms}
                 steps += [own, self._way(one, kept, slices), self._way(one, others, slices)]

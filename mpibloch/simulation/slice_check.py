@@ -19,7 +19,7 @@ from mpibloch.simulation.self_check import Budget, SelfCheck, Settled
 from mpibloch.simulation.simulation import Mapper, Simulation, serial
 
 MARGIN = Errors(0.45, 0.4, 0.45)  # the share of the limits that each of up to five approximations may use
-NOISE_MARGIN = Errors(0.6, 0.5, 0.6)
+NOISE_MARGIN = Errors(0.7, 0.7, 0.7)
 REMAINDER = 1.25  # times the change to the next level, for that level's own error
 LAST_LEVELS = {"grid": 7, "slices": 5, "box": 5, "directions": 6, "phonon_grid": 5}
 MOST_BYTES = 1 << 30  # that a finer level may need, or else four times the first
@@ -114,7 +114,9 @@ class SliceCheck(SelfCheck):
             return last[-1]
 
         rule = SlicingRule(name, lambda slicing: self._meaning(name, slicing))
-        settled, errors = refine(rule, Plan(slicing=Slicing()), compare, self._limits)
+        keeps_slices = "grid" in name or (name == "box" and self._signal.solver.box(1).is_exact)
+        start = Slicing(directions=int(name == "directions"), is_thinned=keeps_slices)
+        settled, errors = refine(rule, Plan(slicing=start), compare, self._limits)
         errors = errors.times(REMAINDER) if errors else last[-1].times(1 / REMAINDER) if last else None
         return replace(plan, slicing=replace(plan.slicing, **{name: getattr(settled.slicing, name)})), errors
 
@@ -171,7 +173,7 @@ class SliceCheck(SelfCheck):
 
     def _unrefined(self, plan: Plan) -> Budget:
         """The errors of a guessed B, and of leaving out the thermal electrons."""
-        experiment, first = self._simulation.experiment, Plan(slicing=Slicing())
+        experiment, first = self._simulation.experiment, Plan(slicing=Slicing(directions=0, is_thinned=True))
         budget = (
             Budget()
             if self._signal.solver.specimen.has_arrangements

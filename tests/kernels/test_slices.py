@@ -66,14 +66,17 @@ def test_a_step_transmits_and_propagates(shape, own):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_transitions_are_the_product_s_transform_times_the_form_factor(shape, own):
     twin = Twin(*shape)
-    other, forms = noise(twin.rng, *twin.shape), noise(twin.rng, len(twin.beams), 2 * PLANE_GROUP, own).real
+    band = twin.band & (twin.rng.random(twin.band.shape) < 0.8)
+    band[2:3], band[0, 0] = False, True
+    kept = band[twin.band]
+    other, forms = noise(twin.rng, *twin.shape), noise(twin.rng, kept.sum(), 2 * PLANE_GROUP, own).real
     x, y, row_of = twin.rng.random(5), twin.rng.random(3), np.array([2, 0, 0, 1, 2])
-    along_x = np.exp(1j * np.outer(x, frequencies(shape[0])[twin.band.any(axis=1)])).astype(np.complex64)
+    along_x = np.exp(1j * np.outer(x, frequencies(shape[0])[band.any(axis=1)])).astype(np.complex64)
     along_y = np.exp(1j * np.outer(y, frequencies(shape[1]))).astype(np.complex64)
     state = twin.stepper.state(twin.beams)
-    found = twin.stepper.transitions(state, other, in_blocks(forms), along_x, along_y, row_of)
-    phases = np.exp(1j * (np.outer(x, twin.k_x) + np.outer(y[row_of], twin.k_y)))
-    assert_close(found, np.einsum("ug,gcn->ucn", phases, forms * twin.times(other)[:, None]))
+    found = twin.stepper.transitions(state, other, Stepper(band), in_blocks(forms), along_x, along_y, row_of)
+    phases = np.exp(1j * (np.outer(x, twin.k_x[kept]) + np.outer(y[row_of], twin.k_y[kept])))
+    assert_close(found, np.einsum("ug,gcn->ucn", phases, forms * twin.times(other)[kept, None]))
     assert_close(twin.stepper.amplitudes(state), twin.beams)
 
 
@@ -91,8 +94,9 @@ def test_arrays_of_another_grid_are_refused():
         lambda: other.stepper.amplitudes(state),
         lambda: stepper.step(state, field.T.copy(), propagator),
         lambda: stepper.step(state, field, propagator[:, 1:].copy()),
-        lambda: stepper.transitions(state, field, forms[:, :, 1:].copy(), *phases, np.array([0])),
-        lambda: stepper.transitions(state, field, forms, *phases, np.array([1])),
+        lambda: stepper.transitions(state, field, stepper, forms[:, :, 1:].copy(), *phases, np.array([0])),
+        lambda: stepper.transitions(state, field, stepper, forms, *phases, np.array([1])),
+        lambda: stepper.transitions(state, field, other.stepper, forms, *phases, np.array([0])),
     ]
     for call in calls:
         with pytest.raises(ValueError):
