@@ -2,8 +2,8 @@
 
 JOB_BYTES = 16_000_000
 JOB_LINES, JOB_ITEMS = 100_000, 500_000  # what the TOML parser's time and memory grow with
-STRUCTURE_BYTES = 16_000_000
-ATOMS = 10_000
+STRUCTURE_BYTES, ATOM_BYTES = 16_000_000, 200  # of a file, or so many for each atom that it may hold
+ATOMS, SLICED_ATOMS = 10_000, 1_000_000  # for Bloch waves, and for multislice
 BEAMS = 8000
 EDGES = 1000
 LABEL_KEYS = 1000  # entries of b_iso, of moments and of an edge's sites
@@ -19,6 +19,7 @@ S_MAX = 20.0
 B_FACTOR = 200.0
 SEMI_ANGLE_MRAD = 500.0
 SURFACE_DEGREES = 80.0  # between the normal and any incoming or outgoing wave
+SLICED_DEGREES = 45.0  # between the normal and the beam, for multislice
 MAGNITUDE = 1e30  # of any number: products of a few must not overflow
 THERMAL_NM = 1000.0  # of a foil through which thermally scattered electrons are followed
 THERMAL_AREA = 2500.0  # Å², of the piece of crystal in which they are

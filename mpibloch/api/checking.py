@@ -46,6 +46,7 @@ def cost_of(job: Job) -> dict[str, Any]:
     simulation = job.simulation()
     found = estimate(simulation, IMPORT_SECONDS + time.perf_counter() - start)
     return {
+        "method": job.method.name,
         "beams": simulation.beam_count,
         "cpu_hours": found.cpu_seconds / 3600,
         "rough": found.guessed,
@@ -59,7 +60,7 @@ def cost_text(cost: dict[str, Any]) -> str:
     seconds, ranks = 3600 * cost["cpu_hours"], cost["suggested_ranks"]
     quality = "with guessed settings" if cost["rough"] else "from a few timed steps"
     return (
-        f"\nCost, at {cost['beams']} beams\n"
+        f"\nCost, by {cost['method']} at {cost['beams']} beams\n"
         f"  CPU time       {duration_text(seconds)} ({cost['cpu_hours']:.2g} CPU hours), {quality}\n"
         f"  memory a rank  up to {size_text(cost['memory_per_rank_bytes'])}\n"
         f"  result file    {size_text(cost['file_bytes'])}\n"

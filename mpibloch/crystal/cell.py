@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from mpibloch.arrays import Floats, Integers
 from mpibloch.crystal.structure import Structure
+from mpibloch.limits import ATOMS
 
 # In Å. Centring must be found in coordinates typed to four decimals. A point operation is used only
 # to save time, so it must hold too well to change a result.
@@ -60,9 +61,12 @@ class Cell:
         return abs(float(np.linalg.det(self.lattice)))
 
     def shift_for(self, rotation: Floats) -> Floats | None:
-        """τ such that r → rotation r + τ is a symmetry of the potential, if there is one."""
+        """τ such that r → rotation r + τ is a symmetry of the potential, if there is one. A huge cell is not searched."""
         images = self.lattice @ rotation.T @ self.inverse
-        if np.abs((images - np.rint(images)) @ self.lattice).max() > OPERATION_TOLERANCE:
+        if (
+            len(self.positions) > ATOMS
+            or np.abs((images - np.rint(images)) @ self.lattice).max() > OPERATION_TOLERANCE
+        ):
             return None
         fitting = (s for s in self._candidates(rotation) if self.maps(rotation, s, OPERATION_TOLERANCE))
         return next(fitting, None)

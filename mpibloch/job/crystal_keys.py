@@ -24,8 +24,8 @@ _IMPLAUSIBLE = 0.6  # of the sum of covalent radii
 _LEAST_B, _MOST_B, _MOST_B_OF_HYDROGEN = 0.03, 10.0, 25.0
 
 
-def read_crystal(table: Table, folder: Path) -> Crystal | None:
-    reading = read_cell(table, folder)
+def read_crystal(table: Table, folder: Path, most_atoms: int = limits.ATOMS) -> Crystal | None:
+    reading = read_cell(table, folder, most_atoms)
     structure = _with_b_iso(table, reading.structure if reading else None)
     if structure:
         structure = with_displacements(structure)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.constants import wavenumber
 from mpibloch.crystal.equivalence import find_symmetry
@@ -53,7 +54,9 @@ def describe(job: Job) -> dict[str, Any]:
         "detector": job.detector.kind,
         "aperture": _shape(job.detector.shape),
         "row": row,
-        "strongest_beams": _reflections(pattern.strongest(8), k),
+        "strongest_beams": _reflections(pattern.strongest(8), k)
+        if len(structure.sites) <= limits.ATOMS
+        else [],
         "edges": [_edge(edge, job.beam.energy) for edge in job.edges],
         "stack": describe_stack(job),
         "means": describe_means(job),

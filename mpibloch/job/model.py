@@ -4,10 +4,11 @@ Its text is TOML with defaults filled in and files inlined. Reading that gives t
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from mpibloch.methods.base import Choice
+from mpibloch.methods.table import DEFAULT, is_sliced
 from mpibloch.setup.experiment import Experiment
 from mpibloch.simulation.simulation import Simulation
 
@@ -32,6 +33,10 @@ class Job(Experiment):
         for warning in self.warnings:
             announce(warning)
         return self
+
+    def with_bloch_waves(self) -> Self:
+        """For a study that needs them, in the place of multislice. Their signal is smooth in the thickness."""
+        return replace(self, method=replace(self.method, name=DEFAULT)) if is_sliced(self.method) else self
 
     def simulation(self) -> Simulation:
         return Simulation(self, self.method)

@@ -16,7 +16,7 @@ from mpibloch.job.layer_keys import all_sites, read_layers, with_turned_sites
 from mpibloch.job.loading import Overrides, load, overridden
 from mpibloch.job.magnetic_order import warn_of_idle_keys
 from mpibloch.job.magnetism_keys import read_magnetism
-from mpibloch.job.method_keys import read_method, read_model
+from mpibloch.job.method_keys import chosen_method, most_atoms, read_method, read_model
 from mpibloch.job.model import Job
 from mpibloch.job.probe_keys import read_probe
 from mpibloch.job.section import Findings, Table, shown
@@ -42,12 +42,13 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     findings = Findings()
     job = Table(content, "", findings)
     crystal_table = job.table("crystal", is_atoms)
-    crystal = read_crystal(crystal_table, folder)
+    crystal = read_crystal(crystal_table, folder, most_atoms(content))
     structure = crystal.structure if crystal else None
     lattice = structure.lattice if structure else None
     sample = read_sample(job.table("sample"), lattice)
     beam = read_beam(job.table("beam"), lattice)
-    method = read_method(job.table("method"))
+    method_table = job.table("method")
+    method = read_method(method_table)
     may_choose = method is not None and has_tolerance(method)
     reflections = read_reflections(job.table("reflections"), lattice, beam, may_choose)
     detector = read_detector(job.table("detector"), folder)
@@ -107,8 +108,10 @@ def _job(content: Mapping[str, Any], folder: Path, name: str) -> Job:
     )
     check_spreads(job, found)
     findings.raise_mistakes(name)
-    if model.is_thermal_chosen and follows_phonons(found, method.tolerance):
+    method = chosen_method(job, method_table, found)
+    findings.raise_mistakes(name)
+    if model.is_thermal_chosen and follows_phonons(found, method):
         model = replace(model, thermal="rechannelled")
     job.canonical["model"]["thermal"] = model.thermal
-    warnings = (*found.warnings, *idle_tilt(found))
-    return replace(found, model=model, text=to_toml(job.canonical), warnings=warnings)
+    warnings = (*dict.fromkeys(findings.warnings), *idle_tilt(found))
+    return replace(found, method=method, model=model, text=to_toml(job.canonical), warnings=warnings)

@@ -20,17 +20,17 @@ from mpibloch.job.section import REQUIRED, Findings, Table, shown
 b_factor = values.between(0, limits.B_FACTOR, "Å²")
 
 
-def read_cell(table: Table, folder: Path) -> Reading | None:
+def read_cell(table: Table, folder: Path, most_atoms: int) -> Reading | None:
     if "file" not in table:
         table.raw("file")
         table.exclude(["block"], "names a block of crystal.file, which is not given")
-        return _inline(table)
+        return _inline(table, most_atoms)
     table.exclude(
         ["cell", "sites", "space_group"], "cannot be combined with file, which gives the whole crystal"
     )
     block = table.read("block", values.text)
     reading: Reading | None = table.read(
-        "file", lambda value: _from_file(value, block, folder, "b_iso" in table)
+        "file", lambda value: _from_file(value, block, folder, "b_iso" in table, most_atoms)
     )
     if reading is None:
         return None
@@ -43,17 +43,18 @@ def is_atoms(value: object) -> bool:
     return hasattr(value, "get_chemical_symbols") and hasattr(value, "arrays")
 
 
-def _from_file(value: Any, block: str | None, folder: Path, overrides_b: bool) -> Reading:
+def _from_file(value: Any, block: str | None, folder: Path, overrides_b: bool, most_atoms: int) -> Reading:
     # Imported here, so that a crystal given in the job starts without them.
     from mpibloch.formats.structures.ase_atoms import read_atoms
     from mpibloch.formats.structures.files import read_structure
 
     if is_atoms(value):
-        name, reading = "ase.Atoms", read_atoms(value, limits.ATOMS)
+        name, reading = "ase.Atoms", read_atoms(value, most_atoms)
     else:
         path = resolve(folder, value)
         name = path.name
-        reading = read_structure(path, block, limits.ATOMS, limits.STRUCTURE_BYTES)
+        most_bytes = max(limits.STRUCTURE_BYTES, limits.ATOM_BYTES * most_atoms)
+        reading = read_structure(path, block, most_atoms, most_bytes)
     if overrides_b:
         reading = _without_placeholders(reading)
     # Held to the rules of inline sites, since `Job.text` lists them so.
@@ -85,7 +86,7 @@ def _as_written(table: Table, reading: Reading) -> Reading:
     return replace(reading, structure=Structure(lattice_of(cell), reading.structure.sites))
 
 
-def _inline(table: Table) -> Reading | None:
+def _inline(table: Table, most_atoms: int) -> Reading | None:
     if "cell" not in table and "sites" not in table:
         for key in ("cell", "sites", "space_group"):
             table.raw(key)
@@ -93,7 +94,7 @@ def _inline(table: Table) -> Reading | None:
         return None
     cell = table.take("cell", _cell, REQUIRED)
     settings = table.read("space_group", _space_group)
-    sites = [_site(entry) for entry in table.tables("sites", limits.ATOMS)]
+    sites = [_site(entry) for entry in table.tables("sites", most_atoms)]
     if not cell or not sites or not all(sites) or ("space_group" in table and not settings):
         return None
     unit = Structure(lattice_of(cell), tuple(site for site in sites if site))

@@ -92,7 +92,8 @@ class ProbeFamily:
         probe: Probe,
         cone: Annulus,
         k: float,
-        number: int, divisions: tuple[int, int] | None,
+        number: int,
+        divisions: tuple[int, int] | None,
     ) -> "ProbeFamily":
         """The families of these divisions of the Brillouin zone have unit current together.
 
@@ -100,7 +101,10 @@ class ProbeFamily:
         """
         every = (np.indices(divisions or (1, 1)).reshape(2, -1).T + 0.5) / (divisions or 1) - 0.5
         every = (every if divisions else (number * STEPS[None, :2] + 0.3) % 1 - 0.5) @ grid.reciprocal
-        offset, pixel = every[number % len(every)], math.sqrt(abs(np.linalg.det(grid.reciprocal)) / len(every))
+        offset, pixel = (
+            every[number % len(every)],
+            math.sqrt(abs(np.linalg.det(grid.reciprocal)) / len(every)),
+        )
 
         def cover(angles: Floats) -> Floats:
             return cone.cover(*angles.T, pixel / k) if divisions else cone.passes(*angles.T)
@@ -166,7 +170,11 @@ class ProbeFamily:
         x, y = (grid.g[self.beams[rim]] + self.offset).T
         rim = rim[np.arctan2(y, x).argsort()]
         shares = self.incoherent[rim].cumsum() / self.incoherent[rim].sum()
-        return np.asarray(self.beams[rim[shares.searchsorted((np.arange(count) + (self.number * STEPS[2] + 0.5) % 1) / count)]])
+        return np.asarray(
+            self.beams[
+                rim[shares.searchsorted((np.arange(count) + (self.number * STEPS[2] + 0.5) % 1) / count)]
+            ]
+        )
 
 
 def _fewer_waves(coefficients: Numbers) -> tuple[Numbers, Numbers | None]:

@@ -233,7 +233,9 @@ class LossPass:
                 -shared.b_iso * (q_xn**2).sum(axis=0)[:, None] / (4 * np.pi) ** 2, dtype=np.float32
             )
             both = [forms * damping if shared.b_iso else forms, forms][: len(self._down.arrangements)]
-            return [in_lanes(one.reshape(len(self._transfers.g), len(kappas), -1).swapaxes(1, 2)) for one in both]
+            return [
+                in_lanes(one.reshape(len(self._transfers.g), len(kappas), -1).swapaxes(1, 2)) for one in both
+            ]
 
     def _products(self, lit: Lit, found: list[tuple[Numbers, Integers]]) -> list[Floats]:
         shared, outputs = self._shared, len(lit.own) + len(lit.common)

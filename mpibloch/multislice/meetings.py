@@ -19,7 +19,8 @@ from mpibloch.setup.shapes import Annulus, Shape
 
 # These set only the cost of an error, which the self-check measures.
 MEETINGS, FROZEN_MEETINGS = (
-    150, 3,
+    150,
+    3,
 )  # of one point, times the root of the slices: at level 1, and in an arrangement
 SLICES_MET = 10  # by each direction of a spiral, so that they cost more than its wave does
 TRIED_DIRECTIONS = 2  # of an aperture at level 0

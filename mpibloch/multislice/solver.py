@@ -114,7 +114,15 @@ class SliceSolver:
             directions = max(slicing.directions, not self.experiment.edges) if is_mean else 1
             found += [
                 Pass(
-                    (*tilt.tolist(),), box, window, *common, directions, slicing.is_thinned and is_mean, family, (first, second), arrangement
+                    (*tilt.tolist(),),
+                    box,
+                    window,
+                    *common,
+                    directions,
+                    slicing.is_thinned and is_mean,
+                    family,
+                    (first, second),
+                    arrangement,
                 )
                 for family in range(first * second)
             ]
@@ -230,7 +238,8 @@ class SliceSolver:
 
     def _first_band(self, is_mean: bool) -> float:
         reach = float(np.hypot(*self.reuse.positions.T).max()) + self.k * self.experiment.detector.aperture
-        band = max(BAND, self.cone_radius + BESIDE, min(reach + BESIDE, WIDEST_START))
+        usual = BAND * (Choice.tolerance / max(self.choice.tolerance, Choice.tolerance)) ** 0.15
+        band = max(usual, self.cone_radius + BESIDE, min(reach + BESIDE, WIDEST_START))
         return band if is_mean else band - COARSER
 
     def _coherent_width(self, level: int) -> float:

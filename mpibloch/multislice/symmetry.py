@@ -19,7 +19,6 @@ from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.sites import EdgeSites, Symmetry
 
 PIXEL_TOLERANCE = 5e-4  # Å, as scans are typed; an image changes by about 0.2% over it
-MOST_ATOMS = 10_000  # in a cell whose operations are looked for
 
 
 class SliceSymmetry(Symmetry):
@@ -38,10 +37,9 @@ class SliceSymmetry(Symmetry):
     @cached_property
     def _found(self) -> list[tuple[tuple[Operation, ...], Integers]]:
         experiment, turn = self._experiment, self._specimen.turn
-        is_large = max(len(one.cell.positions) for one in self._specimen.cells) > MOST_ATOMS
         identity, *others = experiment.stack.operations
         found = [(identity, np.arange(experiment.pixels))]
-        for operations in () if is_large else others:
+        for operations in others:
             rotation = operations[0].rotation
             if not all(
                 part.keeps(rotation[:2, :2]) for part in (experiment.detector.shape, experiment.probe) if part

@@ -33,9 +33,9 @@ class Phases:
     """Fourier transforms for one scatterer."""
 
     mean: Numbers
-    at_rest: Numbers  # v
-    blurred: Numbers  # ⟨v⟩
-    beyond: Numbers  # what a displaced atom leaves out: its depth, and its scattering beyond the grid
+    moving: Numbers  # with a displaced atom
+    blurred: Numbers  # the mean of that
+    still: Numbers  # the rest
 
 
 class Transmissions:
@@ -60,12 +60,12 @@ class Transmissions:
         self._project = np.c_[np.eye(2), -slope]  # a displacement, along the beam into the slice's plane
         self.q = across @ self._project  # [y, x, 3], across the beam
         self.q_length = np.linalg.norm(self.q, axis=-1)
-        nyquist = np.pi * min(grid.shape[::-1] / np.linalg.norm(grid.sides, axis=1))
-        self.is_held = np.linalg.norm(across, axis=-1) < nyquist - 1e-9
+        self._nyquist = np.pi * min(grid.shape[::-1] / np.linalg.norm(grid.sides, axis=1))
+        self.is_held = np.linalg.norm(across, axis=-1) < self._nyquist - 1e-9
         self._strength = 2 * np.pi * lorentz_factor(energy) / wavenumber(energy)
         self._path = float(np.hypot(1, np.hypot(*slope)))  # 1/cos θ
         self._phases = [self._of_scatterer(one) for one in scatterers]
-        self.nbytes = grid.pixels * (33 + 24 * len(scatterers))
+        self.nbytes = grid.pixels * (33 + 32 * len(scatterers))
 
     def __call__(self, layer: Slice, arrangement: int | None) -> Numbers:
         """The mean T, or that of one arrangement."""
@@ -125,7 +125,7 @@ class Transmissions:
             for number, own in self._by_scatterer(layer):
                 if self._scatterers[number].is_frozen:
                     moved = self.structure(places[own], np.sqrt(layer.atoms.occupancies[own]))
-                    total += self._phases[number].at_rest * moved
+                    total += self._phases[number].moving * moved
             return phase_factor(self.synthesis(total))
 
     def _still(self, layer: Slice) -> Numbers:
@@ -133,11 +133,8 @@ class Transmissions:
         total = np.zeros(self._grid.shape, np.complex64)
         for number, own in self._by_scatterer(layer):
             phases, places, filled = self._phases[number], layer.places[own], layer.atoms.occupancies[own]
-            if not self._scatterers[number].is_frozen:
-                total += phases.mean * self.structure(places, filled)
-                continue
-            total += phases.beyond * self.structure(places, filled)
-            if filled.min() < 1:
+            total += phases.still * self.structure(places, filled)
+            if filled.min() < 1 and self._scatterers[number].is_frozen:
                 total += phases.blurred * self.structure(places, filled - np.sqrt(filled))
         return total
 
@@ -152,17 +149,23 @@ class Transmissions:
         else:
             absorption = scatterer.absorption * blurred
         depth = self._of_depth(scatterer, damping)
-        mean, beyond = blurred + depth + 1j * absorption, np.zeros(blurred.shape, complex)
+        mean = blurred + depth + 1j * absorption
+        moving, still = at_rest + 0j, mean
         if scatterer.is_frozen:
-            phase = self.synthesis(at_rest).real
-            variance = self._mean_of(phase**2, damping).real - self.synthesis(blurred).real ** 2
-            beyond = depth + 1j * (absorption - self._transform(variance / 2).real) * self.is_held
+            phase, smooth = self.synthesis(at_rest).real, self.synthesis(blurred).real
+            beyond = (
+                absorption - self._transform(self._mean_of(phase**2, damping) - smooth**2).real / 2
+            ) * self.is_held
+            # Scattering beyond the grid happens at the nucleus, and so moves with it.
+            at_nucleus = (
+                max(beyond[0, 0], 0) * np.exp(-2 * (self.q_length / self._nyquist) ** 2) * self.is_held
+            )
+            moving, still = at_rest + 1j * at_nucleus, depth + 1j * (beyond - at_nucleus * damping)
             # Near a heavy nucleus the phase passes π, so the logarithm is taken about its mean.
-            smooth = self.synthesis(blurred).real
-            rest = np.log(self._mean_of(np.exp(1j * phase), damping) * np.exp(-1j * smooth))
-            mean = blurred + self._transform(-1j * rest) * self.is_held + beyond
-        parts = (np.where(np.abs(one) > FAINT, one, 0) for one in (mean, at_rest, blurred, beyond))
-        return Phases(*(one.astype(np.complex64 if one.dtype == complex else np.float32) for one in parts))
+            rest = np.log(self._mean_of(np.exp(1j * self.synthesis(moving)), damping) * np.exp(-1j * smooth))
+            mean = blurred + self._transform(-1j * rest) * self.is_held + still
+        parts = (np.where(np.abs(one) > FAINT, one, 0) for one in (mean, moving, moving * damping, still))
+        return Phases(*(one.astype(np.complex64) for one in parts))
 
     def _of_depth(self, scatterer: Scatterer, damping: Floats) -> Floats:
         """An atom is not flat, and a wave that its top has bent meets its bottom elsewhere. That adds the phase

@@ -12,10 +12,11 @@ import numpy as np
 from mpibloch.arrays import Floats
 from mpibloch.errors import Stopped
 from mpibloch.metering import Meter
+from mpibloch.methods.table import is_sliced
 from mpibloch.plan import Plan, Share
 from mpibloch.quadrature.levels import Spiral
 from mpibloch.running.tiles import Tiling, choose_shape, keeps_cone
-from mpibloch.simulation.cost import ONCE, SHARED, TIMED, Cost, Paces
+from mpibloch.simulation.cost import ONCE, SHARED, SLICE_PRICES, TIMED, Cost, Paces
 from mpibloch.simulation.refinement import FINER
 from mpibloch.simulation.self_check import FIRST_PILOT, PILOT_GAP, SelfCheck
 from mpibloch.simulation.simulation import Simulation
@@ -42,6 +43,8 @@ class Estimate:
 
 
 def estimate(simulation: Simulation, setup_seconds: float) -> Estimate:
+    if is_sliced(simulation.choice):
+        return _sliced_estimate(simulation, setup_seconds)
     timed = _with_fewer_beams(simulation)
     is_random = simulation.experiment.sample.spreads.is_random
     start = time.perf_counter()
@@ -66,9 +69,31 @@ def estimate(simulation: Simulation, setup_seconds: float) -> Estimate:
         guess = _check_seconds(simulation, points, plan, check.trial.stand_in(plan), paces)
         check_seconds += guess + costs[0].of_kinds(ONCE)
     seconds += check_seconds
-    ranks = max(1, min(tiling.count / 4, max(seconds / RANK_SECONDS, min(seconds / 5, 4))))
-    is_guessed = not settled or timed is not simulation
-    return Estimate(seconds + setup_seconds, 1 << int(math.log2(ranks)), is_guessed)
+    return Estimate(seconds + setup_seconds, _ranks(tiling, seconds), not settled or timed is not simulation)
+
+
+def _ranks(tiling: Tiling, seconds: float) -> int:
+    return 1 << int(
+        math.log2(max(1, min(tiling.count / 4, max(seconds / RANK_SECONDS, min(seconds / 5, 4)))))
+    )
+
+
+def _sliced_estimate(simulation: Simulation, setup_seconds: float) -> Estimate:
+    """Its steps go at one pace, which the start of the self-check shows."""
+    from mpibloch.simulation.slice_check import SliceCheck
+
+    start, check, meter = time.perf_counter(), SliceCheck(simulation), simulation.meter
+    settled = _within(CHECK_SECONDS, meter, check.settle)
+    seconds, plan = time.perf_counter() - start, settled.plan if settled else check.likely_plan(LIKELY_LEVEL)
+    tiling = Tiling(simulation, choose_shape(simulation, plan))
+    job = (
+        simulation.cost(simulation.experiment.points(tiling.points(tiling.blocks // 2)), plan).seconds
+        * tiling.blocks
+    )
+    taken, counted = np.reshape(meter.timings["split step"], (-1, 2)).sum(axis=0)
+    pace = taken / counted / SLICE_PRICES["split step"] if counted else 1.0
+    seconds += pace * (job + (0 if settled else check.likely_seconds()))
+    return Estimate(seconds + setup_seconds, _ranks(tiling, seconds), not settled)
 
 
 def _guessed_plan(check: SelfCheck, simulation: Simulation) -> Plan:

@@ -3,12 +3,15 @@
 import resource
 import shutil
 import socket
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
 
 from mpibloch.errors import InputError
+from mpibloch.methods.table import is_sliced
 from mpibloch.parallel.team import Team
+from mpibloch.simulation.simulation import Simulation
 
 
 def size_text(count: float) -> str:
@@ -39,24 +42,37 @@ def ranks_on_node(team: Team) -> int:
     return team.everyones(host).count(host)
 
 
-def check_memory(team: Team, per_rank: int) -> None:
-    ranks = ranks_on_node(team)
+def check_memory(team: Team, simulation: Simulation) -> None:
+    ranks, per_rank = ranks_on_node(team), team.stoppably(lambda: simulation.memory_bytes)
+    key = "crystal" if is_sliced(simulation.choice) else "reflections"
 
     def check() -> None:
         available = node_memory()
         address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
         if ranks * per_rank > available:
             raise InputError(
-                f"reflections: each of {ranks} ranks needs about {size_text(per_rank)} of memory, "
-                f"and the node allows {size_text(available)}; use fewer beams, or fewer ranks on a node"
+                f"{key}: each of {ranks} ranks needs about {size_text(per_rank)} of memory, "
+                f"and the node allows {size_text(available)}; {_memory_cure(simulation, available)}"
             )
         if address_space != resource.RLIM_INFINITY and per_rank > address_space:
             raise InputError(
-                f"reflections: the job needs about {size_text(per_rank)} of memory a rank, "
+                f"{key}: the job needs about {size_text(per_rank)} of memory a rank, "
                 f"and ulimit -v allows {size_text(address_space)}"
             )
 
     team.together(check)
+
+
+def _memory_cure(simulation: Simulation, available: int) -> str:
+    if not is_sliced(simulation.choice):
+        return "use fewer beams, or fewer ranks on a node"
+    if ranks := available // simulation.memory_bytes:
+        return f"use at most {ranks} on a node"
+    for tolerance in (one for one in (0.02, 0.05, 0.1) if one > simulation.choice.tolerance):
+        coarser = Simulation(simulation.experiment, replace(simulation.choice, tolerance=tolerance))
+        if coarser.memory_bytes <= available:
+            return f"one rank on a node would do with method.tolerance = {tolerance:g}"
+    return "no tolerance would do; use a smaller cell, or a [probe], which needs only the atoms near it"
 
 
 def check_room(output: Path | None, needed: int) -> None:

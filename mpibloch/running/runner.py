@@ -13,6 +13,7 @@ from mpibloch.errors import InputError, RunError, Stopped
 from mpibloch.formats.inputs import guarding_inputs
 from mpibloch.formats.outputs import check_folder, remove_drafts
 from mpibloch.job.model import Job, announce
+from mpibloch.methods.table import is_sliced
 from mpibloch.parallel.dispatch import Dispatcher
 from mpibloch.parallel.team import Team
 from mpibloch.parallel.threads import one_thread
@@ -70,7 +71,7 @@ class Run:
         )
         self._target = io.BytesIO() if path is None else path
         earlier = team.from_first(lambda: self._claim(path, cleanup))
-        check_memory(team, team.stoppably(lambda: self._simulation.memory_bytes))
+        check_memory(team, self._simulation)
         self._introduce()
         self._earlier = earlier or Earlier(self._begin())
         self._tiling = team.stoppably(lambda: Tiling(self._simulation, self._earlier.schedule.tiles))
@@ -137,7 +138,11 @@ class Run:
     def _introduce(self) -> None:
         simulation, ranks = self._simulation, self._team.size
         count = self._team.stoppably(lambda: simulation.beam_count)
-        beams = "" if simulation.experiment.reflections.is_chosen else f"{count} beams, "
+        beams = (
+            ""
+            if simulation.experiment.reflections.is_chosen or is_sliced(simulation.choice)
+            else f"{count} beams, "
+        )
         foils = simulation.experiment.sample.thickness.size
         self._progress.say(
             f"{', '.join(simulation.axes[0].labels)}: {math.prod(simulation.grid):,} positions, {foils} "

@@ -107,7 +107,8 @@ class Datasets:
         """The image of the part's rows under one operation, with these shares."""
         sites, r_pftscc = part.sites, part.values[rows]
         if sites is None:
-            views["intensity"][0, part.foils][:, points] += self._image(r_pftscc.transpose(2, 0, 1), part, op)
+            image = self._image(r_pftscc.transpose(2, 0, 1), part, op)
+            views["intensity"][0, part.foils][:, points] += image * shares[:, None]
             return
         r_pftscc = r_pftscc.reshape(*r_pftscc.shape, *[1] * (6 - r_pftscc.ndim))
         r_pftscc = r_pftscc[:, :, :, self._symmetry.operations[op][1][sites.atoms]]

@@ -66,6 +66,10 @@ def notes_on(settled: Settled, experiment: Experiment) -> list[str]:
     if plan.beams:
         zone = f" of the zero-order Laue zone of {list(plan.beams.zone)}" if plan.beams.zone else ""
         notes.append(f"The self-check has chosen {plan.beams.count:,} beams{zone}.")
+    if plan.slicing and "phonons" in settled.budget:
+        notes.append(
+            f"The self-check has chosen {plan.slicing.arrangements:,} arrangements of frozen phonons."
+        )
     if "grains" in settled.budget:
         notes.append(
             f"The mean is over {grain_count(plan.ensemble or 1):,} random orientations and their images."
@@ -89,6 +93,11 @@ def doubts_on(settled: Settled, experiment: Experiment, choice: Choice) -> list[
     doubts += [
         f"the {NAMES[name]} leave an error of {past[name]}, and more samples would pass the limit"
         for name in ("directions", "ensemble", "grains")
+        if name in past
+    ]
+    doubts += [
+        f"multislice: the {NAMES[name]} can be refined no further, and the error from there is {past[name]}"
+        for name in ("grid", "slices", "box", "phonon_grid")
         if name in past
     ]
     if "thermal" in past and experiment.model.thermal == "absorbed":

@@ -38,7 +38,7 @@ class Simulation:
         """It expects the experiment's own grid, unless `reuse` says what else it will be asked for."""
         self.experiment, self.choice = experiment, choice
         self.meter = meter or Meter()
-        refuse_obstacles(experiment)
+        refuse_obstacles(experiment, choice)
         self.reuse, self.asked = reuse or Reuse.of(experiment), reuse or experiment
         self._own = member = self._member(experiment, self.reuse)
         self.ensembles: list[Ensemble] = []  # the outermost first

@@ -22,11 +22,10 @@ MARGIN = Errors(0.45, 0.4, 0.45)  # the share of the limits that each of up to f
 NOISE_MARGIN = Errors(0.7, 0.7, 0.7)
 REMAINDER = 1.25  # times the change to the next level, for that level's own error
 LAST_LEVELS = {"grid": 7, "slices": 5, "box": 5, "directions": 6, "phonon_grid": 5}
-MOST_BYTES = 1 << 30  # that a finer level may need, or else four times the first
+MOST_BYTES = 1 << 30  # that a finer level may need, unless the second needs more
 PLACES, SPAN, FOILS = 8, 24.0, 3  # of the probe that are tried, within so many Å; and of the foils
 POINTS, APERTURES = 32, 4
 FEW_VALUES, MOST_ARRANGEMENTS = 64, 2000
-SLANT = 0.035  # times tan θ and the foil's phase: `python -m benchmarks multislice` holds it against `exact`
 
 
 @dataclass
@@ -65,8 +64,21 @@ class SliceCheck(SelfCheck):
         return Plan(slicing=Slicing(), ensemble=1 if self._simulation.ensembles else None)
 
     def likely_plan(self, level: int) -> Plan:
-        guess = replace(self.first_plan(), slicing=Slicing(grid=2, box=2, directions=2, arrangements=4))
+        guess = replace(self.first_plan(), slicing=Slicing(box=2, arrangements=4))
         return self._reached or guess
+
+    def likely_seconds(self) -> float:
+        """Of the trials, at their prices."""
+        small, tried = self._small, Slicing(directions=0, is_thinned=True)
+        plans = [
+            tried,
+            replace(tried, grid=2, phonon_grid=2),
+            replace(tried, box=2),
+            Slicing(directions=0),
+            tried,
+        ]
+        plans += [Slicing(), Slicing(directions=2)] * self._signal.samples_directions
+        return sum(small._simulation.cost(small._points, Plan(slicing=one)).seconds for one in plans)
 
     def settle(self, measures_all: bool = True) -> Settled:
         signal = self._signal
@@ -114,16 +126,18 @@ class SliceCheck(SelfCheck):
             return last[-1]
 
         rule = SlicingRule(name, lambda slicing: self._meaning(name, slicing))
+        # One arrangement's change with its grid is partly noise, which the job's many arrangements average out.
+        limits = self._limits.times(2 if name == "phonon_grid" else 1)
         keeps_slices = "grid" in name or (name == "box" and self._signal.solver.box(1).is_exact)
         start = Slicing(directions=int(name == "directions"), is_thinned=keeps_slices)
-        settled, errors = refine(rule, Plan(slicing=start), compare, self._limits)
+        settled, errors = refine(rule, Plan(slicing=start), compare, limits)
         errors = errors.times(REMAINDER) if errors else last[-1].times(1 / REMAINDER) if last else None
         return replace(plan, slicing=replace(plan.slicing, **{name: getattr(settled.slicing, name)})), errors
 
     def _meaning(self, name: str, slicing: Slicing) -> object:
         signal = self._signal
         assert isinstance(signal, SlicedSignal)
-        if signal.working_bytes(slicing) > max(MOST_BYTES, 4 * signal.working_bytes(Slicing())):
+        if signal.working_bytes(slicing) > max(MOST_BYTES, signal.sliced_bytes()):
             return None
         if name == "directions" and not signal.samples_directions:
             return "none"
@@ -162,10 +176,10 @@ class SliceCheck(SelfCheck):
             scatter = self._signal.errors(
                 np.concatenate(whole + deviations, axis=2), np.tile(whole, (1, 1, pilot, 1))
             )
-            scatter = scatter.times(math.sqrt(pilot / (pilot - 1)))
-            count = min(
-                max(pilot, math.ceil(scatter._replace(largest=0.0).over(limits) ** 2)), MOST_ARRANGEMENTS
-            )
+            scatter = scatter.times(math.sqrt(pilot / (pilot - 1)))._replace(
+                largest=0.0
+            )  # so few cannot tell it
+            count = min(max(pilot, math.ceil(scatter.over(limits) ** 2)), MOST_ARRANGEMENTS)
             if count <= 8 * pilot:
                 noise = scatter.times(1 / math.sqrt(count))
                 return replace(plan, slicing=replace(plan.slicing, arrangements=count)), noise

@@ -8,6 +8,8 @@ from mpibloch import limits
 from mpibloch.bloch.matrix import StructureMatrix
 from mpibloch.crystal.potential import Potential
 from mpibloch.errors import InputError
+from mpibloch.methods.base import Choice
+from mpibloch.methods.table import is_sliced
 from mpibloch.phonons.spans import spans
 from mpibloch.setup.experiment import Experiment
 
@@ -15,12 +17,12 @@ CHANNELLED = 2.0  # times as many are scattered near a zone axis as of a plane w
 DIFFUSE_AREA = 600.0  # Å⁻², their power over their greatest density; iron's is 1,100 and aluminium's 500
 
 
-def follows_phonons(experiment: Experiment, tolerance: float) -> bool:
-    """The default of `model.thermal`. An energy loss always does, since its background costs little."""
+def follows_phonons(experiment: Experiment, choice: Choice) -> bool:
+    """The default of `model.thermal`. An energy loss by Bloch waves always does, since its background costs little."""
     if not spans(experiment.stack):
         return False
-    matters = experiment.detector.signal.is_energy_loss or thermal_share(experiment) > tolerance
-    return matters and not _obstacle(experiment)
+    is_cheap = experiment.detector.signal.is_energy_loss and not is_sliced(choice)
+    return (is_cheap or thermal_share(experiment) > choice.tolerance) and not _obstacle(experiment, choice)
 
 
 def thermal_share(experiment: Experiment) -> float:
@@ -44,17 +46,19 @@ def thermal_share(experiment: Experiment) -> float:
     return min(1.0, scattered * min(1, area / DIFFUSE_AREA) * (1 if is_in_beam else 10) / math.exp(-events))
 
 
-def refuse_obstacles(experiment: Experiment) -> None:
-    if experiment.model.thermal == "rechannelled" and (cause := _obstacle(experiment)):
+def refuse_obstacles(experiment: Experiment, choice: Choice) -> None:
+    if experiment.model.thermal == "rechannelled" and (cause := _obstacle(experiment, choice)):
         raise InputError(f'model.thermal: "rechannelled" {cause}')
 
 
-def _obstacle(experiment: Experiment) -> str | None:
+def _obstacle(experiment: Experiment, choice: Choice) -> str | None:
     stack = experiment.stack
     if not spans(stack):
         return 'follows the electrons that "tds" takes out, so it needs crystal.absorption = "tds", and B > 0'
     thickest = stack.depths.max() + experiment.sample.spreads.excess
-    if experiment.detector.signal.is_energy_loss and thickest <= 10 * limits.THERMAL_NM:
+    if (
+        is_sliced(choice) or experiment.detector.signal.is_energy_loss
+    ) and thickest <= 10 * limits.THERMAL_NM:
         return None
     if experiment.sample.spreads.grains:
         return (

@@ -13,12 +13,13 @@ from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.methods.base import Choice
 from mpibloch.methods.fast.thresholds import first_accuracy
-from mpibloch.methods.table import METHODS, WHOLE
+from mpibloch.methods.table import METHODS, WHOLE, is_sliced
 from mpibloch.plan import BeamSet, Plan
 from mpibloch.quadrature.levels import Spiral
 from mpibloch.results.display import Printed
 from mpibloch.signals.norms import Errors
 from mpibloch.simulation.check_points import check_points
+from mpibloch.simulation.engine import is_supercell
 from mpibloch.simulation.refinement import CountRule, refine
 from mpibloch.simulation.self_check import SelfCheck
 from mpibloch.simulation.settling import settled_plan
@@ -61,7 +62,12 @@ def find_settings(study: Study, target: float, positions: int, max_beams: int) -
     target = positive("target", target, 0.5)
     positions = math.ceil(positive("positions", positions, MAX_POSITIONS))
     max_beams = math.ceil(positive("max_beams", max_beams, limits.BEAMS))
-    job, notes, team = study.job, [], study.team
+    if is_sliced(study.job.method) and is_supercell(study.job):
+        note = (
+            "Multislice has no beams to choose: every run refines its grid, slices and box to the tolerance."
+        )
+        return Convergence(True, {"method.tolerance": target}, target, {}, {}, (note,))
+    job, notes, team = study.job.with_bloch_waves(), [], study.team
     if job.edges and (job.beam.convergence or job.detector.aperture):
         notes.append(
             "The aperture and the convergence were left out; their means can only smooth the errors."

@@ -14,7 +14,7 @@ from mpibloch.analysis.schemes import DetectorGrid, Scheme, mirror_lines
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, peak
 from mpibloch.errors import InputError
-from mpibloch.simulation.self_check import SelfCheck
+from mpibloch.simulation.settling import self_check_of
 from mpibloch.studies.sampler import Sampler
 from mpibloch.studies.source import Study, positive
 
@@ -128,7 +128,7 @@ class Planner:
     def _sampler(self) -> Sampler:
         job = replace(self.study.job, edges=(self.study.job.edges[self.edge],))
         # Only changes are taken from it, so it needs no self-check of its own.
-        plan = self.study.team.together(lambda: SelfCheck(job.simulation()).likely_plan(2))
+        plan = self.study.team.together(lambda: self_check_of(job.simulation()).likely_plan(2))
         return Sampler(job, plan, self.study.team.map, self.study.team.size)
 
     def _combined(self, merit: Merit, inside: Floats) -> Floats:

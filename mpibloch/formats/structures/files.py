@@ -15,6 +15,7 @@ from mpibloch.formats.structures.poscar import read_poscar
 from mpibloch.formats.structures.reading import Reading
 from mpibloch.formats.structures.wien2k import read_struct
 from mpibloch.formats.text import read_text
+from mpibloch.limits import ATOMS
 
 MAX_LINES, MAX_WORDS = 300_000, 2_000_000  # what the parsers' time and memory grow with
 
@@ -25,6 +26,11 @@ class Format:
     content: str | None  # patterns, of the start of the text and of the file's name in lower case
     file_name: str | None
     ase_name: str | None = None
+
+    @property
+    def lists_atoms(self) -> bool:
+        """Without symmetry, whose images take a time that grows as the square of their number."""
+        return self.name not in ("CIF", "WIEN2k")
 
 
 def _row(least: int, most: int | None = None) -> str:
@@ -85,9 +91,11 @@ def _format(text: str, file_name: str) -> Format:
 
 
 def _from_text(text: str, path: Path, block: str | None, max_atoms: int) -> Reading:
-    if text.count("\n") > MAX_LINES or len(text.split(maxsplit=MAX_WORDS)) > MAX_WORDS:
-        raise InputError(f"more than the limit of {MAX_LINES:,} lines or {MAX_WORDS:,} words")
     kind = _format(text, path.name)
+    max_atoms = max_atoms if kind.lists_atoms else min(max_atoms, ATOMS)
+    lines, words = max(MAX_LINES, 2 * max_atoms), max(MAX_WORDS, 20 * max_atoms)
+    if text.count("\n") > lines or len(text.split(maxsplit=words)) > words:
+        raise InputError(f"more than the limit of {lines:,} lines or {words:,} words")
     if kind.ase_name:
         if kind.ase_name == "espresso-in":
             _check_espresso(text)

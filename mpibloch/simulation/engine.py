@@ -1,0 +1,95 @@
+"""Whether a job that names no method gets multislice or Bloch waves, and what multislice cannot do."""
+
+import math
+
+import numpy as np
+
+from mpibloch import limits
+from mpibloch.crystal.cell import Cell
+from mpibloch.setup.experiment import Experiment
+
+# Bloch waves cost about the cube of a cell's volume, and multislice its area. docs/multislice.md has the timings.
+LONG_SIDE, LARGE_VOLUME = 20.0, 1200.0  # Å and Å³ of a supercell; a garnet's primitive cell has 950 Å³
+SCANNED_VOLUME = 170.0  # under a probe; a spinel's has 150 Å³
+OVERLAPPING_DISCS = 4.0  # at one pixel of a pattern
+
+
+def is_supercell(experiment: Experiment) -> bool:
+    """Whether some crystal's cell is too large for Bloch waves, or too deep for their mean over depth."""
+    largest = SCANNED_VOLUME if experiment.probe else LARGE_VOLUME
+
+    def is_large(lattice: np.ndarray) -> bool:
+        return bool(
+            abs(np.linalg.det(lattice)) > largest or np.linalg.norm(lattice, axis=1).max() > LONG_SIDE
+        )
+
+    crystals = [experiment.stack.slabs[slab].medium.crystal for slab in experiment.stack.crystals]
+    if not any(is_large(crystal.structure.lattice) for crystal in crystals):
+        return False
+    cells: list[Cell] = [crystal.cell for crystal in crystals]
+    if experiment.probe and not any(is_large(cell.lattice) for cell in cells):
+        from mpibloch.multislice.specimen import Specimen  # a probe also sees where the moments differ
+
+        cells = [Specimen(experiment).cells[slab].cell for slab in experiment.stack.crystals]
+    return any(is_large(cell.lattice) for cell in cells)
+
+
+def suits_multislice(experiment: Experiment) -> bool:
+    """A supercell does, and so does a pattern of many overlapping discs on a zone axis."""
+    names_beams = not experiment.reflections.is_chosen or any(
+        one.has_own_reflections and not one.amorphous for one in experiment.layers
+    )
+    if names_beams or multislice_obstacle(experiment):
+        return False
+    if is_supercell(experiment):
+        return True
+    cone = experiment.beam.cone
+    if experiment.edges or experiment.detector.shape or not cone or experiment.layers:
+        return False
+    from mpibloch.multislice.box import Box, area
+    from mpibloch.multislice.specimen import Specimen
+
+    box, spreads = Box.of(Specimen(experiment), 1), experiment.sample.spreads
+    discs = cone.area * (experiment.geometry.wavenumber / (2 * np.pi)) ** 2 * area(box.sides)
+    is_zone_axis = box.is_exact and np.linalg.norm(box.sides, axis=1).max() < LONG_SIDE / 2
+    return bool(
+        is_zone_axis and discs > OVERLAPPING_DISCS and not (spreads.widest_tilt or experiment.beam.precession)
+    )
+
+
+def multislice_obstacle(experiment: Experiment) -> tuple[str, str] | None:
+    """A key, and why multislice cannot take it."""
+    stack, spreads = experiment.stack, experiment.sample.spreads
+    if spreads.grains:
+        return (
+            "sample.grains",
+            "multislice takes one orientation; put the grains into one cell, or use Bloch waves",
+        )
+    if experiment.model.momentum_transfer == "paper":
+        return "model.momentum_transfer", 'multislice has only "on-shell"'
+    if (thickest := (stack.depths.max() + spreads.excess) / 10) > limits.THERMAL_NM:
+        return (
+            "sample.thickness_nm",
+            f"{thickest:g} nm is past the limit of multislice, {limits.THERMAL_NM:g} nm",
+        )
+    tilt, geometry = experiment.beam.tilt, experiment.geometry
+    corners = (
+        geometry.scale(tilt.unit)
+        / geometry.wavenumber
+        * np.array([[x, y] for x in (tilt.x.min(), tilt.x.max()) for y in (tilt.y.min(), tilt.y.max())])
+    )
+    cosine = (np.c_[corners, np.sqrt(1 - (corners**2).sum(axis=1))] @ geometry.normal).min()
+    if (slant := math.degrees(math.acos(min(cosine, 1)))) > limits.SLICED_DEGREES:
+        key = "sample.normal" if geometry.normal[2] < 1 else "beam.tilt"
+        return (
+            key,
+            f"the beam is {slant:.0f}° from the surface's normal, past the limit of multislice, {limits.SLICED_DEGREES:g}°",
+        )
+    for slab in (slab for slab in stack.slabs if slab.amorphous):
+        for edge in experiment.edges:
+            if any(map(edge.ionises, slab.medium.crystal.structure.sites)):
+                return "edges", (
+                    f"multislice cannot ionise the {edge.element} of an amorphous layer; leave it out with "
+                    "edges.sites, or give the layer as a cell of atoms"
+                )
+    return None
