@@ -27,7 +27,8 @@ class BeamSet:
 
 @dataclass(frozen=True)
 class Slicing:
-    """The levels of multislice (mpibloch/multislice/solver.py), and the number of the phonons' arrangements."""
+    """The levels of multislice (mpibloch/multislice/solver.py), and the number of the phonons'
+    arrangements."""
 
     grid: int = 1
     slices: int = 1
@@ -36,6 +37,9 @@ class Slicing:
     phonon_grid: int = 1
     arrangements: int = 1
     is_thinned: bool = False  # for a trial: only some slices are ionised
+
+    def at(self, name: str, level: Any) -> "Slicing":
+        return replace(self, **{name: level})
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,10 @@ from mpibloch.analysis.response import atoms_of, edge_groups, unit_moment
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, Dataset, Place, peak, slices
 from mpibloch.job.model import Job
+from mpibloch.methods.table import is_sliced
+from mpibloch.multislice.box import Box
+from mpibloch.multislice.foils import group_shares
+from mpibloch.multislice.specimen import Specimen
 from mpibloch.results.display import Labelled, Printed, microscope_settings
 from mpibloch.results.result import Result, axes_of, edge_units
 
@@ -19,7 +23,7 @@ class Sites(Printed, Labelled):
     edge: str
     labels: tuple[str, ...]
     shares: Floats  # [site], of the edge's atoms, at the first thickness
-    shares_by_thickness: Floats  # [site, thickness]; they vary only with layers
+    shares_by_thickness: Floats  # [site, thickness]; they vary with layers, and in a supercell
     intensity: Floats  # [site, …]
     magnetic: Floats  # [site, …]
     weight: Floats | None  # [site, …]: the signal of one atom with N = 1 Å²; None unless the edge is a dipole
@@ -39,7 +43,7 @@ class Sites(Printed, Labelled):
         columns["magnetic"] = self.magnetic[here].ravel() / total
         notes = ["Intensity and magnetic part are fractions of the edge's intensity."]
         if self.weight is not None and self.response is not None:
-            mean = shares @ self.weight[here].ravel()
+            mean = np.nansum(shares * self.weight[here].ravel())
             columns["weight"] = self.weight[here].ravel() / mean
             columns |= {f"M along {a}": self.response[:, i][here].ravel() / mean for i, a in enumerate("xyz")}
             notes.append("The weight (N = 1) and the responses (M = 1) are per atom, over the mean weight.")
@@ -65,6 +69,9 @@ def site_maps(result: Result, job: Job, index: int, at: Place | None = None) -> 
     groups, thickness = edge_groups(job, index), result.thickness[parts[0]]
     names = np.array([group.name for group in groups])
     by_group = np.array([g.atoms(thickness) / atoms_of(groups, thickness) for g in groups])
+    if is_sliced(job.method):  # a foil then holds only the atoms within it
+        specimen = Specimen(job)
+        by_group = group_shares(specimen, Box.of(specimen, 1), index)[:, parts[0]]
     labels, shares = _by_label(names, by_group)
     data = {
         part: _by_label(names, result[f"{name}/site_{part}"][:, *parts])[1]
@@ -74,7 +81,9 @@ def site_maps(result: Result, job: Job, index: int, at: Place | None = None) -> 
     weight = response = None
     if f"{name}/channels" in result:
         channels = _by_label(names, _mean_channels(result, index, parts))[1]
-        channels /= shares.reshape(len(shares), 1, 1, -1, *[1] * (channels.ndim - 4))
+        channels /= np.where(shares, shares, np.nan).reshape(
+            len(shares), 1, 1, -1, *[1] * (channels.ndim - 4)
+        )
         weight = data["weight"] = np.einsum("scc...->s...", channels)
         response = np.einsum("acd,scd...->sa...", [unit_moment(axis) for axis in np.eye(3)], channels)
         data |= {f"response_{letter}": response[:, i] for i, letter in enumerate("xyz")}

@@ -61,7 +61,8 @@ class Cell:
         return abs(float(np.linalg.det(self.lattice)))
 
     def shift_for(self, rotation: Floats) -> Floats | None:
-        """τ such that r → rotation r + τ is a symmetry of the potential, if there is one. A huge cell is not searched."""
+        """τ such that r → rotation r + τ is a symmetry of the potential, if there is one. A huge cell is not
+        searched."""
         images = self.lattice @ rotation.T @ self.inverse
         if (
             len(self.positions) > ATOMS

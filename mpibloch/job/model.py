@@ -35,7 +35,8 @@ class Job(Experiment):
         return self
 
     def with_bloch_waves(self) -> Self:
-        """For a study that needs them, in the place of multislice. Their signal is smooth in the thickness."""
+        """For a study that needs them, in the place of multislice. Their signal is smooth in the
+        thickness."""
         return replace(self, method=replace(self.method, name=DEFAULT)) if is_sliced(self.method) else self
 
     def simulation(self) -> Simulation:

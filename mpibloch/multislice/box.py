@@ -1,7 +1,8 @@
 """Two vectors in the surface, along which every slab is periodic.
 
 Where the surface is no simple lattice plane, each crystal is sheared a little along the beam, which moves no
-atom out of its column. A mismatched layer is also strained a little in the surface. Both shrink level by level.
+atom out of its column. A mismatched layer is also strained a little in the surface. Both shrink level by
+level.
 """
 
 import math
@@ -82,7 +83,8 @@ def _near_surface(lattice: Floats, beam: Floats) -> Floats:
 
 
 def _planes(positions: Floats, lattice: Floats, indices: Floats, sides: Floats, beam: Floats) -> Planes:
-    """After the deformation that takes the lattice vectors with these indices to the sides, and keeps the beam."""
+    """After the deformation that takes the lattice vectors with these indices to the sides, and keeps the
+    beam."""
     deformation = np.linalg.solve(
         np.vstack([indices @ lattice, beam]), np.vstack([np.c_[sides, [0, 0]], beam])
     )

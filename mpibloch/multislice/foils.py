@@ -24,7 +24,8 @@ SAMPLED_ATOMS = 5000  # from which that is judged
 
 @dataclass(frozen=True)
 class Window:
-    """A part of the box or some copies of it, which is then taken as periodic. Both are in units of its sides."""
+    """A part of the box or some copies of it, which is then taken as periodic. Both are in units of its
+    sides."""
 
     size: tuple[float, float] = 1.0, 1.0
     start: tuple[float, float] = 0.0, 0.0
@@ -68,7 +69,8 @@ class Spacing:
 
     @classmethod
     def of(cls, specimen: Specimen, box: Box, level: int) -> "Spacing":
-        """The thickest that fits the lattice and moves the atoms little. Atoms in planes are not moved at all."""
+        """The thickest that fits the lattice and moves the atoms little. Atoms in planes are not moved at
+        all."""
         stack = specimen.stack
         ends = stack.depths[:, stack.series.argmax()]
         depths = np.concatenate(
@@ -176,15 +178,22 @@ class Foils:
             )
 
 
-def ionised_per_area(specimen: Specimen, box: Box) -> Floats:
-    """[edge, foil]: the atoms under 1 Å² of the surface."""
+def ionised_per_area(specimen: Specimen, box: Box) -> list[Floats]:
+    """For each edge, its atoms under 1 Å² of the surface, as [group, foil]."""
     stack = specimen.stack
-    counts = np.zeros((specimen.edge_count, len(stack.series)))
+    counts = [np.zeros((count, len(stack.series))) for count in specimen.group_counts]
     for slab, planes in box.planes.items():
         cell, top, bottom = specimen.cells[slab], *stack.depths[slab : slab + 2, :, None]
-        copies = _planes_above(planes, bottom) - _planes_above(planes, top)
-        counts += (cell.groups >= 0) * cell.cell.occupancies @ copies.T / area(planes.sides)
+        copies = (_planes_above(planes, bottom) - _planes_above(planes, top)) * cell.cell.occupancies
+        for total, groups in zip(counts, cell.groups, strict=True):
+            np.add.at(total, groups[groups >= 0], copies.T[groups >= 0] / area(planes.sides))
     return counts
+
+
+def group_shares(specimen: Specimen, box: Box, edge: int) -> Floats:
+    """[group, foil]: how the edge's atoms in each foil are shared among its groups."""
+    counts = ionised_per_area(specimen, box)[edge]
+    return np.asarray(counts / counts.sum(axis=0).clip(1e-300))
 
 
 def _planes_above(planes: Planes, depth: Floats | float) -> Floats:

@@ -67,7 +67,10 @@ class Entering:
         orders *= (is_near & (grid.beams(orders) >= 0))[:, None]
         count = len(orders)
         return cls(
-            wavevectors - orders @ grid.reciprocal, grid.beams(orders), np.arange(count), np.ones(count) + 0j
+            wavevectors - orders @ grid.reciprocal,
+            grid.beams(orders),
+            np.arange(count),
+            np.ones(count, complex),
         )
 
     @property
@@ -117,7 +120,8 @@ class WaveBatch:
 
 
 def in_lanes(values_gcn: Numbers) -> Numbers:
-    """As the kernel takes factors: [block, beam, c, lane], or [1, beam, c, 1] if all the waves have the same."""
+    """As the kernel takes factors: [block, beam, c, lane], or [1, beam, c, 1] if all the waves have the
+    same."""
     *shape, count = values_gcn.shape
     width = 1 if count == 1 else LANES
     blocks = aligned_zeros(-(-count // width), *shape, width)

@@ -3,9 +3,9 @@
 One probe on an endless specimen is the mean over the Bloch vectors κ of a lattice of probes, and each pass
 takes one κ. Its waves are a few that span the probes, or the cone's plane waves κ + G if those are fewer.
 
-Each plane wave stands for a small cell of the cone. Where the rim covers the share c of that, the wave has the
-amplitude c, and the rest of its intensity, c − c², is incoherent: it is the probe's far tail. That makes the
-overlap of two discs right to the first order in the cell's size.
+Each plane wave stands for a small cell of the cone. Where the rim covers the share c of that, the wave has
+the amplitude c, and the rest of its intensity, c − c², is incoherent: it is the probe's far tail. That makes
+the overlap of two discs right to the first order in the cell's size.
 """
 
 import math
@@ -31,7 +31,8 @@ BATCH_BYTES, MEMBER_BYTES = 8 << 20, 100 << 20  # of one state: any, and one tha
 
 @dataclass(frozen=True, eq=False)
 class Lit:
-    """Waves, and the outputs that are made of them: first those of single places, and then incoherent ones."""
+    """Waves, and the outputs that are made of them: first those of single places, and then incoherent
+    ones."""
 
     entering: Entering
     own: Integers  # the place of each single output, among those of the pass
@@ -107,14 +108,15 @@ class ProbeFamily:
         )
 
         def cover(angles: Floats) -> Floats:
-            return cone.cover(*angles.T, pixel / k) if divisions else cone.passes(*angles.T)
+            x, y = angles.T
+            return cone.cover(x, y, pixel / k) if divisions else cone.passes(x, y)
 
         near = np.flatnonzero(np.hypot(*grid.g.T) < k * cone.outer + np.abs(grid.reciprocal).sum() + pixel)
-        total = sum(cover((grid.g[near] + one) / k).sum() for one in every)
+        total = sum(float(cover((grid.g[near] + one) / k).sum()) for one in every)
         angles = (grid.g[near] + offset) / k
         lit = cover(angles) > 0
         shares, angles, total = cover(angles)[lit], angles[lit], max(total, 1e-30)
-        amplitudes = shares * np.exp(1j * probe.phase(*angles.T, k)) / np.sqrt(total)
+        amplitudes = shares * np.exp(1j * probe.phase(angles[:, 0], angles[:, 1], k)) / np.sqrt(total)
         return cls(number, offset, near[lit], amplitudes, (shares - shares**2) / total)
 
     def probes(
@@ -131,9 +133,9 @@ class ProbeFamily:
         many = copies[: max(1, MOST_OUTPUTS // len(places))]
         if are_plane_waves_fewer(count, len(places) * len(many), grid.pixels, mixing):
             own, coefficients = self._at(grid, places, many)
-            mix = np.hstack([coefficients, np.eye(count)[:, rim]]).astype(np.complex64)
-            entering = Entering(kappa, self.beams, np.arange(count), np.ones(count) + 0j)
-            yield Lit(entering, own, self.incoherent[rim], mix)
+            outputs = np.hstack([coefficients, np.eye(count)[:, rim]]).astype(np.complex64)
+            entering = Entering(kappa, self.beams, np.arange(count), np.ones(count, complex))
+            yield Lit(entering, own, self.incoherent[rim], outputs)
             return
         few = copies[: max(1, LANES // len(places))]
         tiles = np.floor(places / TILE)

@@ -7,7 +7,7 @@ so no inelastic wave is ever propagated.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -128,13 +128,13 @@ class LossPass:
                 piece, held = [], 0
 
     def _travel(
-        self, entering: Entering, slices: list[Slice], is_incoming: bool
+        self, entering: Entering, slices: list[Slice], is_incoming: bool, wanted: Collection[int]
     ) -> Iterator[tuple[Slice, list[WaveBatch]]]:
+        """The waves at the slices with these numbers."""
         passage = self._down if is_incoming else self._up
         batches = passage.launched(entering)
-        return (
-            (layer, batches) for layer in passage.through(batches, slices if is_incoming else slices[::-1])
-        )
+        way = slices[: max(wanted) + 1] if is_incoming else slices[min(wanted) :][::-1]
+        return ((layer, batches) for layer in passage.through(batches, way) if layer.number in wanted)
 
     def _kept(
         self, wavevectors: Floats, met: list[Integers], slices: list[Slice], is_incoming: bool
@@ -149,13 +149,12 @@ class LossPass:
             for wave, numbers in enumerate(met[start : start + size]):
                 for number in numbers.tolist():
                     wanted[number].append(wave)
-            for layer, batches in self._travel(entering, slices, is_incoming):
-                if layer.number in wanted:
-                    fields = [
-                        self._with_own_slice(b, layer, n, wanted[layer.number]) for n, b in enumerate(batches)
-                    ]
-                    for wave, *own in zip(wanted[layer.number], *fields, strict=True):
-                        kept.fields[layer.number][start + wave] = own
+            for layer, batches in self._travel(entering, slices, is_incoming, wanted):
+                fields = [
+                    self._with_own_slice(b, layer, n, wanted[layer.number]) for n, b in enumerate(batches)
+                ]
+                for wave, *own in zip(wanted[layer.number], *fields, strict=True):
+                    kept.fields[layer.number][start + wave] = own
         return kept
 
     def _with_own_slice(self, batch: WaveBatch, layer: Slice, number: int, waves: list[int]) -> list[Numbers]:
@@ -174,9 +173,7 @@ class LossPass:
         forms = [self._forms(lit.entering.kappas + kappa) for kappa in kept.kappas]
         waiting: dict[int, list[tuple[Numbers, Integers]]] = defaultdict(list)
         held = 0
-        for layer, batches in self._travel(lit.entering, slices, is_incoming):
-            if layer.number not in kept.fields:
-                continue
+        for layer, batches in self._travel(lit.entering, slices, is_incoming, kept.fields):
             atoms = np.flatnonzero(layer.atoms.groups[:, self._shared.edge] >= 0)
             phases = [self._phases(layer, atoms, arrangement) for arrangement in self._down.arrangements]
             roots = np.sqrt(layer.atoms.occupancies[atoms, None, None], dtype=np.float32)

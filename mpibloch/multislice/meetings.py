@@ -1,8 +1,8 @@
 """Which waves of an energy loss meet, and at which slices.
 
-One side's waves are kept at the slices, each by itself, and the other side's go through together. The mean over
-a cone, an aperture and the slices needs only an even sample of their meetings. The samples are alike above and
-below the x axis, where a difference would pass for a dichroism.
+One side's waves are kept at the slices, each by itself, and the other side's go through together. The mean
+over a cone, an aperture and the slices needs only an even sample of their meetings. The samples are alike
+above and below the x axis, where a difference would pass for a dichroism.
 """
 
 import math
@@ -22,8 +22,10 @@ MEETINGS, FROZEN_MEETINGS = (
     150,
     3,
 )  # of one point, times the root of the slices: at level 1, and in an arrangement
-SLICES_MET = 10  # by each direction of a spiral, so that they cost more than its wave does
+SLICES_MET = 10  # at most, by one direction of a spiral. Far from an atom all slices give nearly the same,
+DIRECTION_DENSITY = 8.0  # so a wide aperture needs this many distinct directions in 1 Å⁻²
 TRIED_DIRECTIONS = 2  # of an aperture at level 0
+FAMILY_STEPS = np.sqrt([3, 2]) % 1  # of a Kronecker sequence, unlike those of the spiral
 OVERLAP = 3.0  # apertures that share a node, from which on a lattice is cheaper than a spiral for each
 
 
@@ -50,15 +52,17 @@ class Meetings:
         weights = sparse.csc_array((lattice.weights, (lattice.rows, lattice.columns)))
         is_apart = len(lattice.rows) < OVERLAP * len(outgoing)
         if shape and not one.directions:
-            outgoing, weights, _ = _spirals(shape, k, centres, one.tilt, TRIED_DIRECTIONS, 1, 0, 1)
-            indices = np.zeros(outgoing.shape, np.int64)
+            outgoing, passed, _ = _spirals(shape, k, centres, one.tilt, TRIED_DIRECTIONS, 1, 0)
+            weights, indices = _apart(passed), np.zeros((passed.size, 2), np.int64)
+            outgoing = outgoing.reshape(-1, 2)
         elif shape and is_apart and probe:
-            stride = max(1, round(slices / SLICES_MET)) if is_mean else max(1, round(slices / 3))
-            each = math.ceil(wanted / max(slices, 1) / one.families)
-            outgoing, weights, firsts = _spirals(
-                shape, k, centres, one.tilt, each, stride, turn, one.families
-            )
-            return cls(outgoing, weights, False, firsts, stride)
+            distinct = DIRECTION_DENSITY * shape.area * k * k * 2 ** (one.directions - 1)
+            stride = max(1, round(slices / np.clip(wanted / distinct, 1 if is_mean else 3, SLICES_MET)))
+            count = math.ceil(wanted / max(slices, 1))
+            nodes, passed, firsts = _spirals(shape, k, centres, one.tilt, count, stride, one.arrangement or 0)
+            is_own = _families(one, nodes, centres) == one.family
+            weights = _apart(one.families * passed)[:, is_own.ravel()]
+            return cls(nodes[is_own], weights, False, np.broadcast_to(firsts, is_own.shape)[is_own], stride)
         kept = weights.nnz / len(centres) * one.families
         keeps_incoming = not probe and len(cone := solver.cone(one)[2]) <= len(outgoing)
         if keeps_incoming:
@@ -74,18 +78,11 @@ class Meetings:
 
 
 def _spirals(
-    shape: Shape,
-    k: float,
-    centres: Floats,
-    tilt: tuple[float, float],
-    count: int,
-    stride: int,
-    turn: int,
-    turns: int,
-) -> tuple[Floats, sparse.csc_array, Integers]:
-    """For each slice of the stride, so many directions that fill each aperture, with their weights and slices.
+    shape: Shape, k: float, centres: Floats, tilt: tuple[float, float], count: int, stride: int, turn: int
+) -> tuple[Floats, Floats, Integers]:
+    """For each slice of the stride, so many directions that fill each aperture.
 
-    So many turns make one spiral together. With one, each is a spiral of its own.
+    Returns them and their weights as [point, node], and each node's slice.
     """
     half_x, half_y = shape.half_widths
     count = (
@@ -94,8 +91,8 @@ def _spirals(
         else math.ceil(count * min(4 * half_x * half_y / shape.area, 1000))
     )
     firsts, steps = np.divmod(np.arange(stride * count), count)
-    steps, shifts = steps * turns + (turn + firsts) % turns, firsts + stride * (turn // turns)
-    rising = (steps + (shifts * STEPS[0] + 0.5) % 1) / (count * turns)
+    shifts = firsts + stride * turn
+    rising = (steps + (shifts * STEPS[0] + 0.5) % 1) / count
     turning = (steps * STEPS[2] + shifts * STEPS[1] + 0.1) % 1
     if isinstance(shape, Annulus):
         radii = np.sqrt(shape.inner**2 + rising * (shape.outer**2 - shape.inner**2))
@@ -110,5 +107,25 @@ def _spirals(
     )
     is_mirrored = (centres[:, 1] < tilt[1]) & shape.keeps(np.diag([1.0, -1.0]))
     nodes = centres[:, None] + k * angles * np.where(is_mirrored[:, None], [1, -1], 1)[:, None]
-    weights = sparse.csc_array(sparse.kron(sparse.identity(len(centres)), passed[None]))
-    return nodes.reshape(-1, 2), weights, np.tile(firsts, len(centres))
+    return nodes, np.broadcast_to(passed, nodes.shape[:2]), firsts
+
+
+def _apart(weights: Floats) -> sparse.csc_array:
+    """For points that each have their own nodes."""
+    rows = np.arange(len(weights)).repeat(weights.shape[1])
+    return sparse.csc_array((weights.ravel(), (rows, np.arange(weights.size))))
+
+
+def _families(one: Pass, nodes: Floats, centres: Floats) -> Integers:
+    """The family of the probe that each direction meets.
+
+    The signal peaks where the two differ by a reflection, so it is that difference which is spread evenly.
+    """
+    offsets = (
+        np.arange(nodes.shape[1])[:, None]
+        * FAMILY_STEPS
+        * np.where(centres[:, None, 1:] < one.tilt[1], -1, 1)
+    )
+    in_zone = ((nodes - one.tilt) @ one.sides.T / (2 * np.pi) + offsets + 0.5) % 1
+    first, second = np.moveaxis((in_zone * one.divisions).astype(np.int64), 2, 0)
+    return np.asarray(first * one.divisions[1] + second)

@@ -46,7 +46,8 @@ class Passage:
     def down(self, entering: Entering) -> Iterator[tuple[Slice | None, Integers, list[WaveBatch]]]:
         """Each slice, the foils that have it, and the waves there. Without a slice, they leave those foils.
 
-        The foils share the way as far as they share the slices, so a series costs what its thickest foil does.
+        The foils share the way as far as they share the slices, so a series costs what its thickest foil
+        does.
         """
         batches, shared = self.launched(entering), np.array(self.foils.shared)
         for number in range(shared.max() + 1):

@@ -1,7 +1,7 @@
 """Elastic patterns of one pass, as [position, place of the probe, foil].
 
-An aperture collects the waves that leave. A single direction is traced back instead, which gives its amplitude
-from every direction of the cone at once, so that the discs keep their sharp rims.
+An aperture collects the waves that leave. A single direction is traced back instead, which gives its
+amplitude from every direction of the cone at once, so that the discs keep their sharp rims.
 """
 
 import math
@@ -45,7 +45,8 @@ def traced_back(solver: SliceSolver, one: Pass, positions: Floats) -> Floats:
             np.moveaxis(specimen.directions(-entering.kappas - grid.g[beams, None], k) - one.tilt, 2, 0) / k
         )
         lit = cone.passes(x, y)
-        x, y, beams, lit = (array[lit.any(axis=1)] for array in (x, y, beams, lit))
+        is_used = lit.any(axis=1)
+        x, y, lit, beams = x[is_used], y[is_used], lit[is_used], beams[is_used]
         for slices, foils in _shared_ways_back(passage.foils):
             batches = passage.launched(entering)
             for count in sorted(foils):
@@ -91,7 +92,7 @@ def collected(solver: SliceSolver, one: Pass, positions: Floats) -> Floats:
     for lit in solver.lit(one, passage.grid):
         kappas, kappa_of = distinct(lit.entering.kappas)
         collectors = [_collector(solver, one, passage.grid, kappa, positions) for kappa in kappas]
-        outputs = [slice(None)] if len(kappas) == 1 else rows_at(kappa_of)
+        outputs = [np.arange(len(lit.own) + len(lit.common))] if len(kappas) == 1 else rows_at(kappa_of)
         for layer, foils, batches in passage.down(lit.entering):
             if layer is None:
                 amplitudes = counted(batches).amplitudes()

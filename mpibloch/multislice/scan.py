@@ -37,4 +37,4 @@ def _blurring(axis: Floats, sigma: float, step: float) -> tuple[Floats, Floats]:
     near = math.ceil(REACH * sigma / step)
     nodes = step * np.unique(np.rint(axis / step)[:, None] + np.arange(-near, near + 1))
     weights = np.exp(-(((axis[:, None] - nodes) / sigma) ** 2) / 2)
-    return nodes, weights / weights.sum(axis=1, keepdims=True)
+    return np.asarray(nodes, float), weights / weights.sum(axis=1, keepdims=True)

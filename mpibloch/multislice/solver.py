@@ -46,7 +46,8 @@ SAME_ENERGY = 3e-3  # of the beam's: electrons that have lost less meet the same
 
 @dataclass(frozen=True)
 class Pass:
-    """One unit of work. The values of all the passes of the mean waves add up, and the arrangements' have a mean."""
+    """One unit of work. The values of all the passes of the mean waves add up, and the arrangements' have a
+    mean."""
 
     tilt: tuple[float, float]
     box: Box
@@ -180,7 +181,7 @@ class SliceSolver:
             family = ProbeFamily.of(grid, probe, cone, self.k, one.family, one.divisions)
         else:
             family = ProbeFamily.of(grid, probe, cone, self.k, one.arrangement, None)
-        copies = np.indices(np.maximum(one.window.size, 1).astype(int)).reshape(2, -1).T @ one.box.sides
+        copies = np.indices([max(int(size), 1) for size in one.window.size]).reshape(2, -1).T @ one.box.sides
         return family.probes(grid, centre, self.scan.places[self.places(one)], copies, mixing)
 
     def wave_count(self, one: Pass, mixing: float = 0.0) -> float:
@@ -261,7 +262,8 @@ class SliceSolver:
         )
 
     def _new_windows(self, box: Box, width: float, least: float) -> list[Window]:
-        """A side that is much longer than the probe is cut, and one that is shorter than `least` is repeated."""
+        """A side that is much longer than the probe is cut, and one that is shorter than `least` is
+        repeated."""
         is_cut = (box.widths > 1.3 * (CORE + width)) & bool(self.experiment.probe)
         size = np.where(is_cut, (CORE + width) / box.widths, np.ceil(least / box.widths).clip(1))
         tiles = np.floor(self.scan.places @ np.linalg.inv(box.sides) * box.widths / CORE) * is_cut

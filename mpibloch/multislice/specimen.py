@@ -53,6 +53,8 @@ class Specimen:
             axis / np.sinc(angle / np.pi)
         ).as_matrix()  # of the beam's frame
         self._experiment, self._scatterers = experiment, dict[Scatterer, int]()
+        self._groups = [experiment.groups(edge) for edge in experiment.edges]
+        self.group_counts = [len(groups) for groups in self._groups]
         self.cells = [self._cell(slab) for slab in range(len(self.stack.slabs))]
         self.scatterers = list(self._scatterers)
 
@@ -86,7 +88,7 @@ class Specimen:
                 if group.target is slab.target
                 for site in group.sites
             }
-            for groups in map(experiment.groups, experiment.edges)
+            for groups in self._groups
         ]
         tensors = np.array([np.zeros((3, 3)) if s.displacement is None else s.displacement for s in sites])
         tensors = (axes @ tensors.round(B_DECIMALS) @ axes.T).round(9).reshape(-1, 9) + 0.0

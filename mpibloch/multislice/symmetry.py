@@ -54,9 +54,11 @@ class SliceSymmetry(Symmetry):
         """The shift within the surface that makes this rotation an operation of every crystal."""
         stack = self._specimen.stack
         main, *cells = (self._specimen.cells[slab].cell for slab in (stack.main, *stack.crystals))
-        if any(cell.shift_for(rotation) is None for cell in cells):
+        if (shift := main.shift_for(rotation)) is None or any(
+            cell.shift_for(rotation) is None for cell in cells
+        ):
             return None
-        shifts = main.shift_for(rotation) + (np.indices((7, 7, 7)).reshape(3, -1).T - 3) @ main.lattice
+        shifts = shift + (np.indices((7, 7, 7)).reshape(3, -1).T - 3) @ main.lattice
         level = sorted(shifts[np.abs(shifts[:, 2]) < 1e-6], key=np.linalg.norm)
         fitting = (s for s in level if all(cell.maps(rotation, s, TRANSLATION_TOLERANCE) for cell in cells))
         return next(fitting, None)

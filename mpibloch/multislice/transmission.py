@@ -168,7 +168,8 @@ class Transmissions:
         return Phases(*(one.astype(np.complex64) for one in parts))
 
     def _of_depth(self, scatterer: Scatterer, damping: Floats) -> Floats:
-        """An atom is not flat, and a wave that its top has bent meets its bottom elsewhere. That adds the phase
+        """An atom is not flat, and a wave that its top has bent meets its bottom elsewhere. That adds the
+        phase
 
             (1/4k) ∬ dz dz′ |z − z′| ∇V(z)·∇V(z′) = (1/2πk) ∫₀^∞ dq_z (|∇v(0)|² − |∇v(q_z)|²) / q_z²
 

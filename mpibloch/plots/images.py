@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from mpibloch.arrays import Floats, Integers
 from mpibloch.axes import Axis
 from mpibloch.job.model import Job
 
 PROBE_AXES = "probe_x", "probe_y"
-LONGEST_PERIOD = 30.0  # Å along the beam, within which atoms must repeat to count as a column
-SAME_COLUMN, NEAR_SCAN = 0.05, 0.3  # Å
+DEPTH, WIDEST_GAP = 40.0, 13.0  # Å: a column has no wider gap between its atoms, down to that depth
+SAME_COLUMN, NEAR_SCAN = 0.15, 0.3  # Å
 WIDEST_REPEATED = 12.0  # Å
 MOST_MARKS, MOST_ATOMS = 300, 200_000
 _MARKERS = "os^Dv<>p"
@@ -46,18 +47,18 @@ def _is_period(job: Job, step: Floats) -> bool:
 
 
 def _atoms(job: Job, low: Floats, high: Floats) -> tuple[Floats, list[str]]:
-    """Places and elements of the main crystal's atoms in this rectangle, down to the longest period."""
+    """Places and elements of the main crystal's atoms in this rectangle, down to `DEPTH`."""
     structure = job.crystal.structure
     lattice = structure.lattice @ job.geometry.axes.T
-    box = np.array([[*low, 0], [*high, LONGEST_PERIOD]])
+    box = np.array([[*low, 0], [*high, DEPTH]])
     corners = np.array(list(itertools.product(*box.T))) @ np.linalg.inv(lattice)
     ranges = [range(math.floor(c.min()) - 1, math.ceil(c.max()) + 1) for c in corners.T]
     if math.prod(map(len, ranges)) * len(structure.sites) > MOST_ATOMS:
-        return np.zeros((0, 2)), []
+        return np.zeros((0, 3)), []
     cells = np.array(list(itertools.product(*ranges)))
     places = (np.array([site.position for site in structure.sites])[:, None] + cells) @ lattice
     sites, cells_in = np.nonzero(((places > box[0] - 1e-6) & (places < box[1] + 1e-6)).all(axis=2))
-    return places[sites, cells_in, :2], [structure.sites[site].element for site in sites]
+    return places[sites, cells_in], [structure.sites[site].element for site in sites]
 
 
 def _by_contents(places: Floats, elements: list[str]) -> dict[str, Floats]:
@@ -76,12 +77,12 @@ def _by_contents(places: Floats, elements: list[str]) -> dict[str, Floats]:
 
 def atom_columns(job: Job, x: Floats, y: Floats) -> dict[str, Floats]:
     """[column, 2] within these axes, by their elements. Off a zone axis there are none."""
-    along = job.geometry.axes[2] @ job.crystal.cell.inverse
-    lengths = np.arange(1, 13) / np.abs(along).max()
-    cells = np.outer(lengths[lengths <= LONGEST_PERIOD], along)
-    if not (np.abs(cells - cells.round()).max(axis=1) < 5e-3).any():
+    places, elements = _atoms(job, np.array([x.min(), y.min()]), np.array([x.max(), y.max()]))
+    if not elements or len(elements) > MOST_MARKS * DEPTH:
         return {}
-    return _by_contents(*_atoms(job, np.array([x.min(), y.min()]), np.array([x.max(), y.max()])))
+    neighbours = KDTree(places[:, :2]).query_ball_point(places[:, :2], SAME_COLUMN)
+    in_column = [np.diff([0, *np.sort(places[own, 2]), DEPTH]).max() <= WIDEST_GAP for own in neighbours]
+    return _by_contents(places[in_column, :2], list(itertools.compress(elements, in_column)))
 
 
 def atoms_on_line(job: Job, axis: Axis, other: float) -> dict[str, Floats]:

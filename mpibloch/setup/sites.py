@@ -74,7 +74,8 @@ class Symmetry:
         return self.rotations[canonical(self.rotations, point[None])[1][:, 0]]
 
     def pixel_sources(self, op: int) -> Integers:
-        """For each pixel of an image, the one that the operation takes to it, where that is always a pixel."""
+        """For each pixel of an image, the one that the operation takes to it, where that is always a
+        pixel."""
         raise NotImplementedError
 
     def _origins(self, sites: EdgeSites, operation: Operation) -> Integers | None:

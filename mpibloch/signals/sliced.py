@@ -1,7 +1,8 @@
 """The three signals, with their means taken by multislice.
 
-They have the equations of mpibloch/signals/eels.py, edx.py and elastic.py, with the sum over the foil's own atoms
-in the place of the mean over depth. Each is the signal of the mean waves, and what the phonons' arrangements add.
+They have the equations of mpibloch/signals/eels.py, edx.py and elastic.py, with the sum over the foil's own
+atoms in the place of the mean over depth. Each is the signal of the mean waves, and what the phonons'
+arrangements add.
 """
 
 import math
@@ -19,6 +20,7 @@ from mpibloch.errors import InputError
 from mpibloch.kernels.slices import LANES
 from mpibloch.metering import Steps, summed
 from mpibloch.multislice import losses, patterns, yields
+from mpibloch.multislice.foils import group_shares
 from mpibloch.multislice.illumination import MEMBER_BYTES
 from mpibloch.multislice.meetings import Meetings
 from mpibloch.multislice.solver import SAME_ENERGY, Pass, SliceSolver
@@ -39,7 +41,9 @@ class SlicedSignal(Signal[SliceSolver]):
         super().__init__(solver)
         self._foils = len(self.stack.series)
         counts = solver.ionised_per_area(solver.box(1))
-        for edge, count in zip(self.experiment.edges, counts, strict=True):
+        for number, (edge, count) in enumerate(zip(self.experiment.edges, counts, strict=True)):
+            shares = group_shares(solver.specimen, solver.box(1), number)
+            self.datasets.constants[f"edges/{number}/site_shares"] = list(shares[:, 0])
             if not count.any():
                 raise InputError(
                     f"sample.thickness_nm: no {edge.element} atom of this edge lies within the foil, whose "
@@ -50,11 +54,10 @@ class SlicedSignal(Signal[SliceSolver]):
     def samples_directions(self) -> bool:
         """Whether the level of the directions changes anything."""
         experiment = self.experiment
-        if experiment.detector.signal.is_energy_loss and experiment.detector.shape:
-            return True
-        return bool(
-            experiment.beam.cone and not experiment.probe and not experiment.detector.is_per_steradian
-        ) or bool(experiment.beam.cone and experiment.detector.signal.is_energy_loss and not experiment.probe)
+        is_loss = experiment.detector.signal.is_energy_loss
+        has_incoherent_cone = experiment.beam.cone and not experiment.probe
+        is_traced_back = experiment.detector.is_per_steradian and not is_loss
+        return bool((has_incoherent_cone and not is_traced_back) or (is_loss and experiment.detector.shape))
 
     def find_symmetry(self) -> Symmetry:
         return SliceSymmetry(self.experiment, self.sites, self.solver.specimen, self.solver.box(1))
@@ -145,19 +148,16 @@ class SlicedSignal(Signal[SliceSolver]):
         """This share's passes, each with its tilt. With as many shares as arrangements, each has one."""
         assert plan.slicing
         count = plan.slicing.arrangements * self.solver.specimen.has_arrangements * (plan.terms != "coherent")
-        found = []
-        for arrangements in [None] * (plan.terms != "thermal"), range(count):
+        found: list[tuple[int, Pass]] = []
+        # The mean waves' passes go to the first shares, and the arrangements to the last.
+        backwards = replace(share, index=share.count - 1 - share.index)
+        for arrangements, own in ([None] * (plan.terms != "thermal"), share), (range(count), backwards):
             every = [
                 (number, one)
                 for arrangement in arrangements
                 for number, (tilt, _, _) in enumerate(tilts)
                 for one in self.passes(tilt, plan.slicing, arrangement)
             ]
-            own = (
-                share
-                if found or not arrangements or arrangements[0] is not None
-                else replace(share, index=share.count - 1 - share.index)
-            )
             found += [every[number] for number in own.of(np.arange(len(every)))]
         return found
 
@@ -169,7 +169,7 @@ class SlicedSignal(Signal[SliceSolver]):
 
     def _per_atom(self, sites: EdgeSites, slicing: Slicing) -> tuple[EdgeSites, Floats]:
         """The sites with no share left to apply, and 1/(the edge's atoms under 1 Å²) for each foil."""
-        counts = self.solver.ionised_per_area(self.solver.box(slicing.box))[sites.edge]
+        counts = self.solver.ionised_per_area(self.solver.box(slicing.box))[sites.edge].sum(axis=0)
         return replace(sites, shares=np.ones(len(counts))), (counts > 0) / counts.clip(1e-300)
 
 
@@ -188,10 +188,13 @@ class SlicedLoss(SlicedSignal):
                     line
                 )
             for lines in alike.values():
-                own = [sites for sites in self.sites if sites.edge == lines[0].edge]
                 wavenumbers = [wavenumber(energy - line.loss) for line in lines]
                 b_iso = self.solver.specimen.frozen_b(lines[0].edge)
-                found.append(losses.SharedLines(loss, lines, wavenumbers, own[-1].rows.stop, b_iso))
+                found.append(
+                    losses.SharedLines(
+                        loss, lines, wavenumbers, self.solver.specimen.group_counts[lines[0].edge], b_iso
+                    )
+                )
         return found
 
     def of_pass(self, one: Pass, positions: Floats) -> list[Floats]:
@@ -240,7 +243,7 @@ class SlicedXRays(SlicedSignal):
     def __init__(self, solver: SliceSolver) -> None:
         super().__init__(solver)
         self._mus = ionisations(self.experiment)
-        self._counts = [len(self.experiment.groups(edge)) for edge in self.experiment.edges]
+        self._counts = solver.specimen.group_counts
 
     def of_pass(self, one: Pass, positions: Floats) -> list[Floats]:
         return [yields.yields(self.solver, one, self._mus, self._counts)[None]]
@@ -273,7 +276,8 @@ class SlicedPattern(SlicedSignal):
         ]
 
     def asked(self, one: Pass, positions: Floats) -> Floats:
-        """An arrangement gives a position's images under the symmetry at no cost, and their mean has less noise."""
+        """An arrangement gives a position's images under the symmetry at no cost, and their mean has less
+        noise."""
         return np.vstack([positions @ self.symmetry.rotations[op, :2, :2] for op in self._images(one)])
 
     def answered(self, one: Pass, images: Floats) -> Floats:

@@ -8,7 +8,8 @@ from mpibloch import limits
 from mpibloch.crystal.cell import Cell
 from mpibloch.setup.experiment import Experiment
 
-# Bloch waves cost about the cube of a cell's volume, and multislice its area. docs/multislice.md has the timings.
+# Bloch waves cost about the cube of a cell's volume, and multislice its area. docs/multislice.md has the
+# timings.
 LONG_SIDE, LARGE_VOLUME = 20.0, 1200.0  # Å and Å³ of a supercell; a garnet's primitive cell has 950 Å³
 SCANNED_VOLUME = 170.0  # under a probe; a spinel's has 150 Å³
 OVERLAPPING_DISCS = 4.0  # at one pixel of a pattern

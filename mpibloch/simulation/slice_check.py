@@ -1,5 +1,6 @@
-"""The self-check of multislice. It refines the grid, the slices, the box and the directions one after another,
-on a few places of the probe and a few foils. The number of the phonons' arrangements follows from their scatter.
+"""The self-check of multislice. It refines the grid, the slices, the box and the directions one after
+another, on a few places of the probe and a few foils. The number of the phonons' arrangements follows from
+their scatter.
 """
 
 import math
@@ -18,9 +19,13 @@ from mpibloch.simulation.refinement import CountRule, Rule, refine
 from mpibloch.simulation.self_check import Budget, SelfCheck, Settled
 from mpibloch.simulation.simulation import Mapper, Simulation, serial
 
-MARGIN = Errors(0.45, 0.4, 0.45)  # the share of the limits that each of up to five approximations may use
-NOISE_MARGIN = Errors(0.7, 0.7, 0.7)
-REMAINDER = 1.25  # times the change to the next level, for that level's own error
+MARGIN = Errors(
+    0.55, 0.5, 0.55
+)  # of the limits, for each approximation; seldom do more than two come near it
+NOISE_SHARES = 0.5, 0.8  # the least and the most for the phonons' noise, which gets what the others leave
+# A level's error over its change to the next. Two samples of directions, or of the grid in one arrangement,
+# each have an error of their own.
+ERROR_PER_CHANGE = {"grid": 1.25, "slices": 1.25, "box": 1.25, "directions": 0.8, "phonon_grid": 0.6}
 LAST_LEVELS = {"grid": 7, "slices": 5, "box": 5, "directions": 6, "phonon_grid": 5}
 MOST_BYTES = 1 << 30  # that a finer level may need, unless the second needs more
 PLACES, SPAN, FOILS = 8, 24.0, 3  # of the probe that are tried, within so many Å; and of the foils
@@ -39,7 +44,7 @@ class SlicingRule(Rule):
     def reference(self, plan: Plan) -> Plan | None:
         assert plan.slicing
         for level in range(getattr(plan.slicing, self.name) + 1, LAST_LEVELS[self.name] + 1):
-            finer = replace(plan.slicing, **{self.name: level})
+            finer = plan.slicing.at(self.name, level)
             if (meaning := self.meaning(finer)) != self.meaning(plan.slicing):
                 return None if meaning is None else replace(plan, slicing=finer)
         return None
@@ -48,6 +53,8 @@ class SlicingRule(Rule):
 class SliceCheck(SelfCheck):
     def __init__(self, simulation: Simulation, mapper: Mapper = serial) -> None:
         super().__init__(simulation, mapper)
+        assert isinstance(simulation.signal, SlicedSignal)
+        self._sliced = simulation.signal
         self._limits = limits_of(simulation.choice.tolerance, MARGIN)
         fewer = _with_fewer_values(simulation)
         self._small = self if fewer is None else SliceCheck(simulation.of_other(fewer), mapper)
@@ -77,12 +84,11 @@ class SliceCheck(SelfCheck):
             Slicing(directions=0),
             tried,
         ]
-        plans += [Slicing(), Slicing(directions=2)] * self._signal.samples_directions
+        plans += [Slicing(), Slicing(directions=2)] * self._sliced.samples_directions
         return sum(small._simulation.cost(small._points, Plan(slicing=one)).seconds for one in plans)
 
     def settle(self, measures_all: bool = True) -> Settled:
-        signal = self._signal
-        assert isinstance(signal, SlicedSignal)
+        signal = self._sliced
         has_phonons = signal.solver.specimen.has_arrangements
         names = ["grid", "slices", "box", "directions", *["phonon_grid"] * has_phonons]
         plan, budget = replace(self.first_plan(), ensemble=None), Budget()
@@ -100,7 +106,9 @@ class SliceCheck(SelfCheck):
             plan, budget["ensemble"] = self._small._ensemble(plan)
         if has_phonons:
             begin("phonons")
-            plan, budget["phonons"] = self._arrangements(plan)
+            plan, budget["phonons"] = self._arrangements(
+                plan, math.hypot(*(one.rms for one in budget.values() if one))
+            )
         self._reached = plan
         if measures_all:
             begin("other errors")
@@ -111,7 +119,7 @@ class SliceCheck(SelfCheck):
         """With one arrangement, on the cheapest plan that has its grid: only a change of that changes it."""
         assert plan.slicing
         values = self._at(self._points, replace(mean or plan, terms="coherent"))
-        if self._signal.solver.specimen.has_arrangements:
+        if self._sliced.solver.specimen.has_arrangements:
             slicing = Slicing(phonon_grid=plan.slicing.phonon_grid)
             values = values + self._at(self._points, replace(plan, slicing=slicing, terms="thermal"))
         return values
@@ -122,21 +130,21 @@ class SliceCheck(SelfCheck):
         last: list[Errors] = []
 
         def compare(coarser: Plan, finer: Plan) -> Errors:
-            last.append(self._signal.errors(self._whole(coarser), self._whole(finer)))
+            change = self._signal.errors(self._whole(coarser), self._whole(finer))
+            last.append(change.times(ERROR_PER_CHANGE[name]))
             return last[-1]
 
         rule = SlicingRule(name, lambda slicing: self._meaning(name, slicing))
-        # One arrangement's change with its grid is partly noise, which the job's many arrangements average out.
-        limits = self._limits.times(2 if name == "phonon_grid" else 1)
-        keeps_slices = "grid" in name or (name == "box" and self._signal.solver.box(1).is_exact)
+        keeps_slices = "grid" in name or (name == "box" and self._sliced.solver.box(1).is_exact)
         start = Slicing(directions=int(name == "directions"), is_thinned=keeps_slices)
-        settled, errors = refine(rule, Plan(slicing=start), compare, limits)
-        errors = errors.times(REMAINDER) if errors else last[-1].times(1 / REMAINDER) if last else None
-        return replace(plan, slicing=replace(plan.slicing, **{name: getattr(settled.slicing, name)})), errors
+        settled, errors = refine(rule, Plan(slicing=start), compare, self._limits)
+        errors = errors or (
+            last[-1].times(1 / math.sqrt(2)) if last else None
+        )  # of the last level, if it is reached
+        return replace(plan, slicing=plan.slicing.at(name, getattr(settled.slicing, name))), errors
 
     def _meaning(self, name: str, slicing: Slicing) -> object:
-        signal = self._signal
-        assert isinstance(signal, SlicedSignal)
+        signal = self._sliced
         if signal.working_bytes(slicing) > max(MOST_BYTES, signal.sliced_bytes()):
             return None
         if name == "directions" and not signal.samples_directions:
@@ -152,7 +160,7 @@ class SliceCheck(SelfCheck):
         settled, errors = refine(rule, replace(first, ensemble=1), compare, self._limits)
         return replace(plan, ensemble=settled.ensemble), errors
 
-    def _arrangements(self, plan: Plan) -> tuple[Plan, Errors]:
+    def _arrangements(self, plan: Plan, other_errors: float) -> tuple[Plan, Errors]:
         """So many that the standard error keeps the limits. The pilot's are the first of the job's own."""
         assert plan.slicing
         simulation, points = self._simulation, self._points
@@ -162,7 +170,9 @@ class SliceCheck(SelfCheck):
             and simulation.block_points == simulation.reuse.point_count
         ):
             points = simulation.asked.points(np.arange(simulation.reuse.point_count))
-        limits, single = limits_of(simulation.choice.tolerance, NOISE_MARGIN), replace(plan, ensemble=None)
+        tolerance, single = simulation.choice.tolerance, replace(plan, ensemble=None)
+        left = math.sqrt(max(1 - (other_errors / tolerance) ** 2, 0))
+        limits = limits_of(tolerance * float(np.clip(left, *NOISE_SHARES)))
         coherent = self.values(points, replace(single, terms="coherent"))
         pilot = 2 if coherent[0].size >= FEW_VALUES else 4 if coherent[0].size >= 4 else 8
         while True:
@@ -190,7 +200,7 @@ class SliceCheck(SelfCheck):
         experiment, first = self._simulation.experiment, Plan(slicing=Slicing(directions=0, is_thinned=True))
         budget = (
             Budget()
-            if self._signal.solver.specimen.has_arrangements
+            if self._sliced.solver.specimen.has_arrangements
             else self._thermal(plan, self._points, plan)[1]
         )
         if other := experiment.with_other_guess():
@@ -222,7 +232,7 @@ def _brightest_place(simulation: Simulation) -> Floats:
     places = places[np.hypot(*(places - places.mean(axis=0)).T).argsort(kind="stable")]
     if not simulation.experiment.edges:
         return np.asarray(places[0])
-    edge = solver.ionised_per_area(box).max(axis=1).argmin()
+    edge = np.argmin([counts.sum() for counts in solver.ionised_per_area(box)])
     slab = next(slab for slab in box.planes if solver.specimen.cells[slab].groups[edge].max() >= 0)
     planes = box.planes[slab]
     atoms = planes.positions[solver.specimen.cells[slab].groups[edge] >= 0, :2]

@@ -18,7 +18,8 @@ DIFFUSE_AREA = 600.0  # Å⁻², their power over their greatest density; iron's
 
 
 def follows_phonons(experiment: Experiment, choice: Choice) -> bool:
-    """The default of `model.thermal`. An energy loss by Bloch waves always does, since its background costs little."""
+    """The default of `model.thermal`. An energy loss by Bloch waves always does, since its background costs
+    little."""
     if not spans(experiment.stack):
         return False
     is_cheap = experiment.detector.signal.is_energy_loss and not is_sliced(choice)

@@ -55,7 +55,7 @@ def fit_pattern(
     processes: int,
     drawn: bool,
 ) -> PatternFit:
-    job = replace(study.job, edges=study.job.edges[edge : edge + 1])
+    job = replace(study.job.with_bloch_waves(), edges=study.job.edges[edge : edge + 1])
     is_elastic = not job.edges
     if is_elastic and not job.beam.convergence:
         raise InputError(

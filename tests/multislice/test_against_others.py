@@ -1,0 +1,109 @@
+"""Multislice against Bloch waves, against other multislice programs, and against a plain one written here."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from supercells import BRIGHT_FIELD, CONE, FROZEN, A, datasets, intensity, iron, job_with
+
+import mpibloch
+from benchmarks.validation.multislice import against_exact, perfect_crystals
+from mpibloch.constants import lorentz_factor, wavenumber
+from mpibloch.crystal.scattering import elastic_factor
+from mpibloch.signals.norms import limits_of, relative_errors
+
+FOLDER = Path(__file__).parents[1] / "reference"
+CRYSTALS = dict(perfect_crystals())
+
+
+@pytest.mark.parametrize("name", ["iron-dopant", "iron-interface"])
+def test_a_supercell_with_no_method_named(name):
+    expected = json.loads((FOLDER / "supercells" / f"{name}.json").read_text())
+    result = mpibloch.run(FOLDER / "supercells" / f"{name}.toml")
+    assert result.job["method"]["name"] == "multislice"
+    found = np.array([result.intensity, result.magnetic])
+    errors = relative_errors(found, np.array([expected["intensity"], expected["magnetic"]]))
+    assert errors.over(limits_of(expected["tolerance"])) < 1
+
+
+def test_frozen_phonons_give_the_energy_loss_and_its_magnetic_part():
+    expected = np.loadtxt(FOLDER / "phonon-eels.csv", delimiter=",", skiprows=1)
+    result = mpibloch.run(FOLDER / "phonon-eels.toml", overrides={"method.name": "multislice"})
+    np.testing.assert_allclose(result.intensity.ravel(), expected[:, 2], rtol=0.03)
+    np.testing.assert_allclose(result.magnetic.ravel(), expected[:, 4], rtol=0.03)
+
+
+@pytest.mark.parametrize("name", [name for name in CRYSTALS if name != "triclinic, 4D-STEM"])
+def test_a_perfect_crystal_gives_what_bloch_waves_do(name):
+    errors = against_exact(CRYSTALS[name], 400, {"name": "fast", "tolerance": 0.003})
+    assert errors.over(limits_of(0.01)) < 1
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"beam": CONE, "probe": {"x": [0, 0.7, 1.4], "y": 0.3, "vortex": 1, "source_fwhm": 0.7}},
+        {
+            "beam": CONE,
+            "probe": {"x": [0, 0.9]},
+            "detector": {"unit": "mrad", "y": 8, "rectangle_mrad": [9, 5]},
+        },
+        {
+            "beam": {"convergence_mrad": 5, "inner_mrad": 2},
+            "detector": {"x": 0.7, "y": 1, "aperture_mrad": 3},
+        },
+        {"detector": {"aperture_mrad": [2, 5]}, "model": {"thermal": "absorbed", "channelling": "single"}},
+        {
+            "beam": CONE,
+            "probe": {"x": [0, 0.5, 1.4]},
+            "detector": {"kind": "edx"},
+            "edges": [{"element": "Fe", "shell": "L3"}],
+        },
+        {"beam": CONE, "probe": {"x": [0, 0.5, 1.4]}, **BRIGHT_FIELD},
+        {"beam": CONE | {"precession_mrad": 4}, **BRIGHT_FIELD},
+    ],
+)
+def test_cones_probes_and_shapes_give_what_bloch_waves_do(keys):
+    soft = iron() | {"sites": [site | {"b_iso": 2.5} for site in iron()["sites"]]}
+    job = job_with(crystal=soft, sample={"thickness_nm": 2 * A}, **keys)
+    bloch = job | {"method": {"tolerance": 0.004}, "reflections": {"count": 130, "zone": [0, 0, 1]}}
+    found, expected = (np.array([r.intensity, r.magnetic]) for r in map(mpibloch.run, (job, bloch)))
+    assert relative_errors(found, expected).over(limits_of(0.015)) < 1
+
+
+def plain_frozen_phonons(count, slices, cone, apertures, cells=4, pixels=224, b=0.6):
+    """The current in these annuli, for a probe on a column of iron. It has no mean wave and no absorption."""
+    k, side, random = wavenumber(2e5), cells * A, np.random.default_rng(1)
+    q_x = 2 * np.pi * np.fft.fftfreq(pixels, side / pixels)
+    q = np.hypot(q_x[:, None], q_x)
+    phase = 2 * np.pi * lorentz_factor(2e5) / k * elastic_factor("Fe", "mott-bethe", (q / 4 / np.pi) ** 2)
+    propagator = np.exp(-1j * q**2 * A / 4 / k) * (q < 0.8 * q_x.max())
+
+    def disc(angle):
+        return np.clip((k * angle / 1e3 - q) / q_x[1] + 0.5, 0, 1) * (angle > 0)
+
+    currents = []
+    for _ in range(count):
+        wave = np.sqrt(disc(cone) / disc(cone).sum()) * np.exp(-1j * q**2 * A / 8 / k)
+        for number in range(slices):
+            places = (np.indices((cells, cells)).reshape(2, -1) + number % 2 / 2) * A
+            along_x, along_y = np.exp(-1j * random.normal(places, np.sqrt(b / 8) / np.pi)[..., None] * q_x)
+            potential = np.fft.ifft2(phase * (along_x.T @ along_y), norm="forward").real / side**2
+            wave = np.fft.fft2(np.fft.ifft2(wave) * np.exp(1j * potential)) * propagator
+        currents.append(
+            [(np.abs(wave) ** 2 * (disc(outer) - disc(inner))).sum() for inner, outer in apertures]
+        )
+    return np.mean(currents, axis=0), np.std(currents, axis=0, ddof=1) / np.sqrt(count)
+
+
+def test_the_mean_wave_and_the_arrangements_add_up_to_plain_frozen_phonons():
+    apertures = [(0, 30), (60, 140)]
+    expected, noise = plain_frozen_phonons(16, 24, 22, apertures)
+    for aperture, value, error in zip(apertures, expected, noise, strict=True):
+        detector = {"kind": "elastic", "aperture_mrad": list(aperture) if aperture[0] else aperture[1]}
+        keys = {"sample": {"thickness_nm": 1.2 * A}, "probe": {"x": 0}, "model": FROZEN, "detector": detector}
+        job = job_with(BRIGHT_FIELD, beam={"convergence_mrad": 22}, **keys)
+        found = intensity(job, arrangements=3, grid=2, phonon_grid=2).item()
+        assert found == pytest.approx(value, abs=3 * error + 0.01 * value)
+    assert datasets(job, terms="coherent")["intensity"].item() < 0.3 * value  # dark field is mostly diffuse
