@@ -5,7 +5,7 @@ from importlib import import_module
 
 from mpibloch.parallel.threads import default_to_one_thread
 
-TABLES = "speed", "defaults", "methods", "accuracy", "convergent", "thresholds", "scaling"
+TABLES = "speed", "defaults", "methods", "accuracy", "convergent", "thresholds", "scaling", "supercells"
 VALIDATIONS = (
     "camera_spectra",
     "cbed",

@@ -12,6 +12,7 @@ import numpy as np
 import mpibloch
 from benchmarks.timing import print_header, print_row, zheevd_seconds
 from mpibloch.job.reader import read_job
+from mpibloch.methods.table import SLICED
 from mpibloch.plan import Plan
 from mpibloch.quadrature.levels import Spiral
 from mpibloch.running.schema import Schedule
@@ -93,10 +94,11 @@ def row(name: str, output: Path) -> list[str]:
     paired = command("run", job, "-o", output, "--overwrite", ranks=2)[0]
     predicted = 3600 * json.loads(command("check", job, "--json")[2])["cost"]["cpu_hours"]
     result = mpibloch.load(output)
-    sums, means = errors(job, result)
+    is_sliced = result.job["method"]["name"] == SLICED  # `python -m benchmarks supercells` has its errors
+    sums, means = (None, None) if is_sliced else errors(job, result)
     cells = [f"`{name}`", f"{seconds:.1f}", f"{seconds / unit:.0f}", "{}, {}".format(*JOBS[name])]
     cells += [f"{predicted:.1f}", f"{memory:.0f}", f"{seconds / paired:.2f}", f"{result['errors/total']:.1%}"]
-    return [*cells, f"{sums:.2%}", "–" if means is None else f"{means:.2%}"]
+    return [*cells, *("–" if error is None else f"{error:.2%}" for error in (sums, means))]
 
 
 def main(names: list[str]) -> None:

@@ -54,8 +54,9 @@ class Entering:
     """Some waves as they enter the foil, from above or from below."""
 
     kappas: Floats  # [wave, 2], or [1, 2] for all
+    wavevectors: Floats  # likewise: their own within the surface, or a cone's central one
     beams: Integers  # of their nonzero amplitudes,
-    waves: Integers
+    waves: Integers  # whose waves are these
     amplitudes: Complexes
 
     @classmethod
@@ -68,6 +69,7 @@ class Entering:
         count = len(orders)
         return cls(
             wavevectors - orders @ grid.reciprocal,
+            wavevectors,
             grid.beams(orders),
             np.arange(count),
             np.ones(count, complex),

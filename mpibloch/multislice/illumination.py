@@ -134,7 +134,7 @@ class ProbeFamily:
         if are_plane_waves_fewer(count, len(places) * len(many), grid.pixels, mixing):
             own, coefficients = self._at(grid, places, many)
             outputs = np.hstack([coefficients, np.eye(count)[:, rim]]).astype(np.complex64)
-            entering = Entering(kappa, self.beams, np.arange(count), np.ones(count, complex))
+            entering = Entering(kappa, centre[None], self.beams, np.arange(count), np.ones(count, complex))
             yield Lit(entering, own, self.incoherent[rim], outputs)
             return
         few = copies[: max(1, LANES // len(places))]
@@ -151,7 +151,7 @@ class ProbeFamily:
             waves = np.append(
                 np.tile(np.arange(basis.shape[1]), count), basis.shape[1] + np.arange(len(extra))
             )
-            entering = Entering(kappa, beams, waves, np.append(basis, np.ones(len(extra))))
+            entering = Entering(kappa, centre[None], beams, waves, np.append(basis, np.ones(len(extra))))
             mix = None if mix is None else block_diag(mix, np.eye(len(extra))).astype(np.complex64)
             yield Lit(
                 entering, chosen[own], np.full(len(extra), self.incoherent.sum() / max(len(extra), 1)), mix

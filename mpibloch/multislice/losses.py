@@ -139,7 +139,7 @@ class LossPass:
     def _kept(
         self, wavevectors: Floats, met: list[Integers], slices: list[Slice], is_incoming: bool
     ) -> "KeptWaves":
-        kept = KeptWaves([], defaultdict(dict))
+        kept = KeptWaves(wavevectors, [], defaultdict(dict))
         size = batch_size(self._grid.pixels)
         for start in range(0, len(met), size):
             centre = self._centre if is_incoming else -self._centre
@@ -170,7 +170,10 @@ class LossPass:
     ) -> Iterator[tuple[int, list[Floats]]]:
         """Kept waves, each with some of its pack(R) as [line][output, group, c, c′]."""
         grid, meter = self._grid, self._solver.meter
-        forms = [self._forms(lit.entering.kappas + kappa) for kappa in kept.kappas]
+        middles = (lit.entering.wavevectors - kept.wavevectors[:, None]) * (0.5 if is_incoming else -0.5)
+        forms = [
+            self._forms(lit.entering.kappas + one, own) for one, own in zip(kept.kappas, middles, strict=True)
+        ]
         waiting: dict[int, list[tuple[Numbers, Integers]]] = defaultdict(list)
         held = 0
         for layer, batches in self._travel(lit.entering, slices, is_incoming, kept.fields):
@@ -212,17 +215,23 @@ class LossPass:
         rows, row_of = np.unique(np.rint(places[atoms, 1] * 1e7) % 1e7 / 1e7, return_inverse=True)
         return turns(self._transfers.columns, places[atoms, 0]), turns(self._grid.rows, rows), row_of
 
-    def _forms(self, kappas: Floats) -> list[Numbers]:
-        """F for products with these Bloch vectors: of the atom in the mean, and then of a displaced one."""
+    def _forms(self, kappas: Floats, middles: Floats) -> list[Numbers]:
+        """F for products with these Bloch vectors: of the atom in the mean, and then of a displaced one.
+
+        q_z is that of two beams which lie about the middle of the two waves' own directions. That is exact
+        for those directions, and right in the mean for the diffracted beams.
+        """
         solver, shared, turn = self._solver, self._shared, self._solver.specimen.turn
         beam = on_sphere(self._centre, solver.k)
         across = -(self._transfers.g[:, None] + kappas).reshape(-1, 2)
+        middle = np.tile(middles, (len(self._transfers.g), 1))
+        incoming = on_sphere(middle - across / 2, solver.k)
         forms = np.zeros((len(across), shared.planes), np.float32)
         with solver.meter.step("form", forms.size):
             for line, k, start, stop in zip(
                 shared.lines, shared.wavenumbers, shared.ends, shared.ends[1:], strict=False
             ):
-                q_xn = turn.T @ (on_sphere(across + self._centre, k) - beam).T
+                q_xn = turn.T @ (on_sphere(middle + across / 2, k) - incoming).T
                 forms[:, start:stop] = (
                     line.form_factor.amplitudes(q_xn, turn.T @ beam / solver.k).reshape(stop - start, -1).T
                 )
@@ -254,5 +263,6 @@ class LossPass:
 
 @dataclass(frozen=True, eq=False)
 class KeptWaves:
+    wavevectors: Floats
     kappas: list[Floats]
     fields: dict[int, dict[int, list[Numbers]]]  # by slice and by wave: T ψ for each arrangement

@@ -45,6 +45,7 @@ class Meetings:
             solver.experiment.probe,
             one.arrangement is None,
         )
+        slices = max(slices, 1)
         turn = one.family if one.arrangement is None else one.arrangement
         wanted = math.sqrt(slices) * (MEETINGS * 2 ** (one.directions - 1) if is_mean else FROZEN_MEETINGS)
         lattice = solver.stencil(shape, k, centres, solver.direction_step(shape, max(one.directions, 1)))
@@ -58,7 +59,7 @@ class Meetings:
         elif shape and is_apart and probe:
             distinct = DIRECTION_DENSITY * shape.area * k * k * 2 ** (one.directions - 1)
             stride = max(1, round(slices / np.clip(wanted / distinct, 1 if is_mean else 3, SLICES_MET)))
-            count = math.ceil(wanted / max(slices, 1))
+            count = math.ceil(wanted / slices)
             nodes, passed, firsts = _spirals(shape, k, centres, one.tilt, count, stride, one.arrangement or 0)
             is_own = _families(one, nodes, centres) == one.family
             weights = _apart(one.families * passed)[:, is_own.ravel()]

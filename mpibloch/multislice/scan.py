@@ -10,7 +10,7 @@ from mpibloch.setup.illumination import Probe
 REACH = 3.7  # standard deviations, in space and in frequency: the Gaussian has fallen to 10⁻³
 
 
-class Scan:
+class ProbePlaces:
     def __init__(self, probe: Probe | None, radius: float) -> None:
         """`radius` is the cone's, in Å⁻¹. An image has no frequency above twice that."""
         x, y = (probe.x, probe.y) if probe else np.zeros((2, 1))

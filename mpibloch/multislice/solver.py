@@ -20,14 +20,14 @@ from mpibloch.multislice.foils import Foils, Spacing, Window, ionised_per_area
 from mpibloch.multislice.grid import Grid, grid_shape
 from mpibloch.multislice.illumination import Lit, ProbeFamily, are_plane_waves_fewer, plane_waves
 from mpibloch.multislice.passage import Passage
-from mpibloch.multislice.scan import Scan
+from mpibloch.multislice.scan import ProbePlaces
 from mpibloch.multislice.specimen import Specimen
 from mpibloch.multislice.transmission import Transmissions
 from mpibloch.plan import Reuse, Slicing
 from mpibloch.quadrature.lattices import Stencil, square
 from mpibloch.quadrature.spirals import STEPS
 from mpibloch.setup.experiment import Experiment
-from mpibloch.setup.shapes import Shape
+from mpibloch.setup.shapes import Annulus, Shape
 from mpibloch.waves.store import Store
 
 BAND, BAND_STEP = 24.0, 1.3  # Å⁻¹ at the first level, and its growth
@@ -35,7 +35,7 @@ BESIDE, WIDEST_START = 9.0, 40.0  # Å⁻¹ that it has beyond the cone and the 
 COARSER = 5.0  # Å⁻¹ less for the diffuse part, which is small
 WIDTH, WIDTH_STEP = 20.0, 1.45  # Å over which a probe is coherent, besides its own size; and its growth
 CORE = 16.0  # Å: the probes within it share a window of a large cell
-DIRECTION_STEP, FEWEST_STEPS = 0.8, 1.6  # Å⁻¹ between a shape's directions, and steps in its radius
+DIRECTION_STEP, FEWEST_STEPS = 0.8, 2.0  # Å⁻¹ between a shape's directions, and steps across it
 FAINT_DIRECTION = 2e-3  # of the largest weight
 # These no self-check refines. `python -m benchmarks multislice` measures how far they move a result.
 PHONON_WIDTH = 11.0  # Å, at least, over which the atoms are displaced independently
@@ -84,7 +84,7 @@ class SliceSolver:
         )
         self.specimen, self.k = Specimen(experiment), experiment.geometry.wavenumber
         self.cone_radius = self.k * experiment.beam.convergence
-        self.scan = Scan(experiment.probe, self.cone_radius)
+        self.scan = ProbePlaces(experiment.probe, self.cone_radius)
         self.ionised_per_area = cache(lambda box: ionised_per_area(self.specimen, box))
         self._boxes: dict[bytes, Box] = {}
         self.box = cache(self._box)
@@ -104,7 +104,9 @@ class SliceSolver:
         self, tilt: Floats, slicing: Slicing, arrangement: int | None, in_families: bool = True
     ) -> list[Pass]:
         box, is_mean = self.box(slicing.box), arrangement is None
-        width = self._coherent_width(slicing.box if is_mean else 1)
+        width = (
+            self._coherent_width(slicing.box) if is_mean else self._coherent_width(1) - WIDTH + PHONON_WIDTH
+        )
         least = 0.0 if is_mean else self._phonon_width()
         level = slicing.grid if is_mean else slicing.phonon_grid
         common = self._spacing(box, slicing.slices), self._first_band(is_mean) * BAND_STEP ** (level - 1)
@@ -190,8 +192,12 @@ class SliceSolver:
         if not (self.experiment.probe and cone):
             return len(self.cone(one)[1])
         members = cone.area * self.k**2 * area(one.sides) / (2 * np.pi) ** 2
-        places, copies = len(self.places(one)), round(np.maximum(one.window.size, 1).prod())
-        return members if are_plane_waves_fewer(members, places * copies, one.pixels, mixing) else places + 4
+        places, copies = self.scan.places[self.places(one)], round(np.maximum(one.window.size, 1).prod())
+        if are_plane_waves_fewer(members, len(places) * copies, one.pixels, mixing):
+            return members
+        extents = np.ptp(places, axis=0)
+        spanning = np.prod(extents * self.cone_radius / np.pi + np.where(extents, 6, 1))
+        return float(len(places) if mixing else min(len(places), spanning)) + 2
 
     def cone(self, one: Pass) -> tuple[Floats, Floats, Integers]:
         """An incoherent cone's directions, their weights, and their indices on a lattice."""
@@ -214,10 +220,11 @@ class SliceSolver:
     def direction_step(self, shape: Shape | None, level: int) -> float:
         """A lone shape must resolve the forward peak. Of two, the differences do."""
         has_two = self.experiment.beam.cone and self.experiment.detector.shape
-        step = min(DIRECTION_STEP, max(1.2 * self.peak, 0.5 if has_two else 0))
-        return min(step, self.k * shape.radius / FEWEST_STEPS if shape else step) / math.sqrt(2) ** (
-            level - 1
-        )
+        step = min(DIRECTION_STEP, max(0.9 * self.peak, 0.5 if has_two else 0))
+        if shape:
+            finest = shape.detail if isinstance(shape, Annulus) else shape.radius
+            step = min(step, self.k * finest / FEWEST_STEPS)
+        return step / math.sqrt(2) ** (level - 1)
 
     def cell_size(self, one: Pass) -> float:
         """The width in Å⁻¹ of the part of the cone that one plane wave stands for."""

@@ -71,7 +71,9 @@ class Transmissions:
         """The mean T, or that of one arrangement."""
         if arrangement is None:
             return self._store.get((self, layer.content), partial(self._mean, layer), "fields")
-        return self._store.get((self, layer, arrangement), partial(self._frozen, layer, arrangement))
+        return self._store.get(
+            (self, layer, arrangement), partial(self._frozen, layer, arrangement), "fields"
+        )
 
     def places(self, layer: Slice, arrangement: int) -> Floats:
         """Where the slice's atoms are in this arrangement."""
@@ -120,7 +122,9 @@ class Transmissions:
     def _frozen(self, layer: Slice, arrangement: int) -> Numbers:
         """A partly filled site scatters diffusely as its share of atoms does."""
         with self._meter.step("transmission", self._grid.pixels):
-            total = self._store.get((self, layer.content, "still"), partial(self._still, layer)).copy()
+            total = self._store.get(
+                (self, layer.content, "still"), partial(self._still, layer), "fields"
+            ).copy()
             places = self.places(layer, arrangement)
             for number, own in self._by_scatterer(layer):
                 if self._scatterers[number].is_frozen:

@@ -71,6 +71,7 @@ def _maps(
             total += damping * transmissions.structure(layer.places[own], occupancies[own])
         total *= mus[firsts.searchsorted(group, "right") - 1](transmissions.q_length) * transmissions.is_held
         maps[row] = transmissions.synthesis(total).real.ravel() * area(grid.sides)
+    maps[:-1] *= np.abs(transmissions(layer, None)).ravel()  # half of the atom's own absorption
     return groups, maps / grid.pixels
 
 

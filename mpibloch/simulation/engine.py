@@ -84,7 +84,7 @@ def multislice_obstacle(experiment: Experiment) -> tuple[str, str] | None:
         key = "sample.normal" if geometry.normal[2] < 1 else "beam.tilt"
         return (
             key,
-            f"the beam is {slant:.0f}° from the surface's normal, past the limit of multislice, {limits.SLICED_DEGREES:g}°",
+            f"the beam is {slant:.0f}° from the normal, and multislice takes {limits.SLICED_DEGREES:g}°",
         )
     for slab in (slab for slab in stack.slabs if slab.amorphous):
         for edge in experiment.edges:

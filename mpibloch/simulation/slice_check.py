@@ -25,7 +25,14 @@ MARGIN = Errors(
 NOISE_SHARES = 0.5, 0.8  # the least and the most for the phonons' noise, which gets what the others leave
 # A level's error over its change to the next. Two samples of directions, or of the grid in one arrangement,
 # each have an error of their own.
-ERROR_PER_CHANGE = {"grid": 1.25, "slices": 1.25, "box": 1.25, "directions": 0.8, "phonon_grid": 0.6}
+ERROR_PER_CHANGE = {
+    "grid": 1.25,
+    "slices": 1.25,
+    "box": 1.25,
+    "directions": 1.5,
+    "samples": 0.8,
+    "phonon_grid": 0.6,
+}
 LAST_LEVELS = {"grid": 7, "slices": 5, "box": 5, "directions": 6, "phonon_grid": 5}
 MOST_BYTES = 1 << 30  # that a finer level may need, unless the second needs more
 PLACES, SPAN, FOILS = 8, 24.0, 3  # of the probe that are tried, within so many Å; and of the foils
@@ -128,10 +135,11 @@ class SliceCheck(SelfCheck):
         """The other levels are held at the first, where a trial costs least."""
         assert plan.slicing
         last: list[Errors] = []
+        kind = "samples" if name == "directions" and self._simulation.experiment.probe else name
 
         def compare(coarser: Plan, finer: Plan) -> Errors:
             change = self._signal.errors(self._whole(coarser), self._whole(finer))
-            last.append(change.times(ERROR_PER_CHANGE[name]))
+            last.append(change.times(ERROR_PER_CHANGE[kind]))
             return last[-1]
 
         rule = SlicingRule(name, lambda slicing: self._meaning(name, slicing))

@@ -27,7 +27,7 @@ COBALT = {"edges": [{"element": "Co", "shell": "L3", "model": "dipole"}]}
 MGO = {
     "cell": [4.21] * 3 + [90] * 3,
     "space_group": "Fm-3m",
-    "sites": [{"element": e, "position": [x, 0, 0.25], "b_iso": 0.4} for e, x in (("Mg", 0), ("O", 0.5))],
+    "sites": [{"element": e, "position": [x, 0, 0], "b_iso": 0.4} for e, x in (("Mg", 0), ("O", 0.5))],
 }
 
 
@@ -68,7 +68,7 @@ def test_labels_tell_the_atoms_of_one_lattice_apart_and_add_up():
     job = job_with(crystal=crystal, magnetism={"moments": moments}, method=None, **keys)
     assert read_job(job).method.name == "multislice"
     wall, perfect = datasets(job, box=2), datasets(job_with(**keys), box=2)
-    np.testing.assert_allclose(wall["intensity"], perfect["intensity"], rtol=0.01)
+    np.testing.assert_allclose(*(one["intensity"] - one["magnetic"] for one in (wall, perfect)), rtol=0.01)
     np.testing.assert_allclose(wall["magnetic"], perfect["magnetic"] * [1, -1], rtol=0.05)
     up, down = wall["edges/0/site_intensity"][:, 0, 0]
     assert up[0] > 20 * down[0] and down[1] > 20 * up[1]
@@ -125,6 +125,7 @@ def test_an_operation_that_moves_atoms_up_or_down_is_not_used():
     )
     job["detector"] = job["detector"] | {"y": [-12, 12]}
     job["probe"] = {"x": 0}
+    del job["magnetism"]
     lower, upper = intensity(job).reshape(2, -1)
     assert np.abs(lower - upper).max() > 0.05 * upper.max()
 
@@ -147,11 +148,16 @@ def test_an_amorphous_layer_takes_from_the_beam_what_its_free_path_says():
 
 
 def test_a_mismatched_layer_keeps_its_own_reflections():
-    layer = {"side": "exit", "thickness_nm": 1, "crystal": MGO, "direction": [0, 0, 1], "g": [1, 1, 0]}
+    layer = {"side": "exit", "thickness_nm": 0.842, "crystal": MGO, "direction": [0, 0, 1], "g": [1, 1, 0]}
     own = 2 * np.sqrt(2) / 4.21 * A  # MgO's 220, in iron's 100
     detector = {"kind": "elastic", "x": [2, own], "aperture_mrad": 0.15}
     job = job_with(BRIGHT_FIELD, detector=detector, sample={"thickness_nm": 0.5})
-    alone = job | {"crystal": MGO, "beam": job["beam"] | {"g": [1, 1, 0]}, "sample": {"thickness_nm": 1}}
+    alone = job | {
+        "crystal": MGO,
+        "beam": job["beam"] | {"g": [1, 1, 0]},
+        "sample": {"thickness_nm": 0.842},
+        "magnetism": {},
+    }
     expected = intensity(job)[0, 0], intensity(alone | {"detector": detector | {"x": 2}})[0, 0]
     np.testing.assert_allclose(intensity(job | {"layers": [layer]})[0], expected, rtol=0.1)
 

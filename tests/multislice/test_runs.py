@@ -1,5 +1,8 @@
 """Multislice as users meet it: its choice, its refusals, and the commands that follow a run."""
 
+import shutil
+
+import h5py
 import numpy as np
 import pytest
 from ase.build import bulk
@@ -59,7 +62,7 @@ def test_more_atoms_than_bloch_waves_take():
     atoms.symbols[0] = "Co"
     job = job_with(crystal={"file": atoms}, method=None, sample={"thickness_nm": 0.3}, **SCAN)
     assert read_job(job).method.name == "multislice"
-    with pytest.raises(InputError, match="limit of 10,?000"):
+    with pytest.raises(InputError, match="10368 atoms are outside the limits, 1 to 10000"):
         read_job(job | {"method": {"name": "fast"}})
 
 
@@ -79,15 +82,19 @@ def test_a_cell_too_large_for_the_memory_is_refused_with_what_would_do(monkeypat
 
 def test_three_ranks_and_a_resumed_run_give_the_numbers_of_one(tmp_path):
     job = job_with(
-        model=FROZEN, sample={"thickness_nm": 1}, method={"name": "multislice", "tolerance": 0.05}, **SCAN
+        model=FROZEN, sample={"thickness_nm": 3}, method={"name": "multislice", "tolerance": 0.1}, **SCAN
     )
     path = write_job(tmp_path, job)
     assert command(tmp_path, "run", path, "-o", "one.h5").returncode == 0
-    assert command(tmp_path, "run", path, "-o", "three.h5", "--max-time", 0.01, ranks=2).returncode == 75
+    shutil.copy(tmp_path / "one.h5", tmp_path / "resumed.h5")
+    with h5py.File(tmp_path / "resumed.h5", "r+") as file:
+        assert len(file["restart/done"]) > 1
+        file["restart/done"][0], file["intensity"][...], file.attrs["complete"] = 0, np.nan, False
+    assert command(tmp_path, "run", path, "-o", "resumed.h5", ranks=2).returncode == 0
     done = command(tmp_path, "run", path, "-o", "three.h5", ranks=3)
     assert done.returncode == 0 and "method multislice" in done.stderr + done.stdout
-    one, three = numbers(tmp_path / "one.h5"), numbers(tmp_path / "three.h5")
-    assert all(np.array_equal(one[name], three[name]) for name in one)
+    one, *others = (numbers(tmp_path / f"{name}.h5") for name in ("one", "three", "resumed"))
+    assert all(np.array_equal(one[name], other[name]) for name in one for other in others)
 
 
 def test_sites_plots_exports_and_studies_take_its_result(tmp_path):
@@ -102,7 +109,7 @@ def test_sites_plots_exports_and_studies_take_its_result(tmp_path):
     )
     result = mpibloch.run(job, tmp_path / "result.h5")
     assert result.job["method"]["name"] == "multislice" and result["errors/total"] < 0.015
-    sites = mpibloch.sites(result)[0]
+    sites = mpibloch.sites(result)
     np.testing.assert_allclose(sites.shares_by_thickness, [[1, 0.5], [0, 0.5]])
     np.testing.assert_allclose(sites.intensity.sum(axis=0), result.intensity[0])
     for words in (

@@ -162,7 +162,7 @@ def test_a_probe_on_a_zone_axis_takes_the_zero_layer_and_its_job_gives_the_same_
 
 def test_a_supercell_that_needs_too_many_beams_is_refused_at_once():
     with pytest.raises(mpibloch.InputError, match="reflections: Bloch waves cannot give this with up to"):
-        mpibloch.run(FAULTS / "supercell-too-few-beams" / "job.toml")
+        mpibloch.run(FAULTS / "supercell-too-few-beams" / "job.toml", overrides={"method.name": "fast"})
 
 
 def test_a_probe_of_few_beams_keeps_its_current():
