@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpibloch.arrays import Floats
+from mpibloch.multislice.transmission import ARRANGEMENT_SET
 from mpibloch.plan import Plan, Share, Slicing
 from mpibloch.setup.experiment import Experiment
 from mpibloch.signals.norms import Errors, limits_of
@@ -31,7 +32,7 @@ ERROR_PER_CHANGE = {
     "box": 1.25,
     "directions": 1.5,
     "samples": 0.8,
-    "phonon_grid": 0.6,
+    "phonon_grid": 0.8,
 }
 LAST_LEVELS = {"grid": 7, "slices": 5, "box": 5, "directions": 6, "phonon_grid": 5}
 MOST_BYTES = 1 << 30  # that a finer level may need, unless the second needs more
@@ -138,7 +139,11 @@ class SliceCheck(SelfCheck):
         kind = "samples" if name == "directions" and self._simulation.experiment.probe else name
 
         def compare(coarser: Plan, finer: Plan) -> Errors:
-            change = self._signal.errors(self._whole(coarser), self._whole(finer))
+            values, better = self._whole(coarser), self._whole(finer)
+            change = self._signal.errors(values, better)
+            if name == "phonon_grid" and values.shape[3] > 1:  # most of its change at one place is that arrangement's
+                means = (one.mean(axis=3, keepdims=True) for one in (values, better))
+                change = self._signal.errors(*means).beside(change.times(1 / values.shape[3]))
             last.append(change.times(ERROR_PER_CHANGE[kind]))
             return last[-1]
 
@@ -182,26 +187,32 @@ class SliceCheck(SelfCheck):
         left = math.sqrt(max(1 - (other_errors / tolerance) ** 2, 0))
         limits = limits_of(tolerance * float(np.clip(left, *NOISE_SHARES)))
         coherent = self.values(points, replace(single, terms="coherent"))
-        pilot = 2 if coherent[0].size >= FEW_VALUES else 4 if coherent[0].size >= 4 else 8
+        pilot, members = 2 if coherent[0].size >= FEW_VALUES else 4 if coherent[0].size >= 4 else 8, 1
         while True:
-            thermal = replace(single, slicing=replace(plan.slicing, arrangements=pilot), terms="thermal")
+            scatter = self._scatter_of(points, single, coherent, pilot, members)
+            count = min(max(pilot, math.ceil(scatter.over(limits) ** 2)), MOST_ARRANGEMENTS // members)
+            if members == 1 and count > 2 * max(pilot, ARRANGEMENT_SET):
+                members = ARRANGEMENT_SET
+            elif count > 8 * pilot:
+                pilot = math.ceil(count / 6)
+            else:
+                slicing = replace(plan.slicing, arrangements=count * members)
+                return replace(plan, slicing=slicing), scatter.times(1 / math.sqrt(count))
 
-            def arrangement(number: int, thermal: Plan = thermal, pilot: int = pilot) -> Floats:
-                return pilot * simulation.evaluate(points, thermal, Share(number, pilot))[: self._rows]
+    def _scatter_of(self, points: Floats, plan: Plan, coherent: Floats, count: int, members: int) -> Errors:
+        """The standard deviation of a mean of so many arrangements, from so many such means."""
+        assert plan.slicing
+        thermal = replace(plan, slicing=replace(plan.slicing, arrangements=count * members), terms="thermal")
 
-            each = np.reshape(self._mapper(arrangement, range(pilot)), (pilot, *coherent.shape))
-            whole, deviations = coherent + each.mean(axis=0), each - each.mean(axis=0)
-            scatter = self._signal.errors(
-                np.concatenate(whole + deviations, axis=2), np.tile(whole, (1, 1, pilot, 1))
-            )
-            scatter = scatter.times(math.sqrt(pilot / (pilot - 1)))._replace(
-                largest=0.0
-            )  # so few cannot tell it
-            count = min(max(pilot, math.ceil(scatter.over(limits) ** 2)), MOST_ARRANGEMENTS)
-            if count <= 8 * pilot:
-                noise = scatter.times(1 / math.sqrt(count))
-                return replace(plan, slicing=replace(plan.slicing, arrangements=count)), noise
-            pilot = math.ceil(count / 6)
+        def arrangement(number: int) -> Floats:
+            return count * self._simulation.evaluate(points, thermal, Share(number, count * members))[: self._rows]
+
+        each = np.reshape(self._mapper(arrangement, range(count * members)), (count, members, *coherent.shape))
+        mean = each.mean(axis=0).sum(axis=0)
+        deviations = (each.sum(axis=1) - mean) * math.sqrt(count / (count - 1))
+        whole = np.tile(coherent + mean, (1, 1, count, 1))
+        errors = self._signal.errors(whole + np.concatenate(deviations, axis=2), whole)
+        return errors._replace(largest=0.0)  # so few cannot tell it
 
     def _unrefined(self, plan: Plan) -> Budget:
         """The errors of a guessed B, and of leaving out the thermal electrons."""
