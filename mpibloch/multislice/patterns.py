@@ -101,10 +101,7 @@ def collected(solver: SliceSolver, one: Pass, positions: Floats) -> Floats:
                     chosen = lit.outputs(amplitudes[beams]) if len(kappas) == 1 else amplitudes[beams][:, own]
                     found[own] = (weights @ (chosen.real**2 + chosen.imag**2)).T
                 if tail.any():
-                    found += np.outer(
-                        lit.currents - _currents(lit, amplitudes) - _currents(lit, batches[0].amplitudes()),
-                        tail,
-                    )
+                    found += np.outer(lit.currents - _currents(lit, batches[1].amplitudes()), tail)
                 lit.add(values[..., foils[0]], found)
     return values.swapaxes(0, 1)
 

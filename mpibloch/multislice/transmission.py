@@ -23,7 +23,7 @@ from mpibloch.multislice.grid import Grid
 from mpibloch.multislice.specimen import Scatterer
 from mpibloch.waves.store import Store
 
-SEED, ARRANGEMENT_SET = 1957, 8
+SEED = 1957
 DEPTH_NODES, DEPTH_SCALE = 5, 6.0  # in q_z, and Å⁻¹ as an atom's inverse size: they give its integral to 2%
 FAINT = 1e-20  # below which a factor is zero, since subnormal numbers are slow
 
@@ -76,20 +76,13 @@ class Transmissions:
         )
 
     def places(self, layer: Slice, arrangement: int) -> Floats:
-        """Where the slice's atoms are in this arrangement.
-
-        Within a set of arrangements, each atom takes one size and one direction from each equally likely range.
-        A dark field is nearly a sum over single atoms, so a whole set has much less noise than its members.
-        """
-        random = np.random.default_rng([SEED, arrangement // ARRANGEMENT_SET, layer.number])
-        ranges = random.random((ARRANGEMENT_SET, 2, len(layer.places))).argsort(axis=0)
-        size, turn = ((ranges + random.random(ranges.shape)) / ARRANGEMENT_SET)[arrangement % ARRANGEMENT_SET]
-        normal = np.sqrt(-2 * np.log1p(-size))[:, None] * np.c_[np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)]
-        places = layer.places.copy()
+        """Where the slice's atoms are in this arrangement."""
+        random = np.random.default_rng([SEED, arrangement, layer.number])
+        normal, places = random.standard_normal(layer.places.shape), layer.places.copy()
         for number, own in self._by_scatterer(layer):
             scatterer = self._scatterers[number]
             if scatterer.displacement is None:
-                places[own] = np.c_[size, turn][own]
+                places[own] = random.random(places[own].shape)
             elif scatterer.is_frozen:
                 covariance = self._project @ np.reshape(scatterer.displacement, (3, 3)) @ self._project.T
                 spread = np.linalg.cholesky(covariance / (8 * np.pi**2) + 1e-14 * np.eye(2))

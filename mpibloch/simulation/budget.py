@@ -100,6 +100,10 @@ def doubts_on(settled: Settled, experiment: Experiment, choice: Choice) -> list[
         for name in ("grid", "slices", "box", "phonon_grid")
         if name in past
     ]
+    if "phonons" in past and settled.plan.slicing:
+        doubts.append(
+            f"the phonons' noise leaves an error of {past['phonons']}, and more arrangements would pass the limit"
+        )
     if "thermal" in past and experiment.model.thermal == "absorbed":
         doubts.append(
             f"model.thermal: this job is past the limits within which thermally scattered electrons are "

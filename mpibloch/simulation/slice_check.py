@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.multislice.transmission import ARRANGEMENT_SET
 from mpibloch.plan import Plan, Share, Slicing
 from mpibloch.setup.experiment import Experiment
 from mpibloch.signals.norms import Errors, limits_of
@@ -38,7 +37,8 @@ LAST_LEVELS = {"grid": 7, "slices": 5, "box": 5, "directions": 6, "phonon_grid":
 MOST_BYTES = 1 << 30  # that a finer level may need, unless the second needs more
 PLACES, SPAN, FOILS = 8, 24.0, 3  # of the probe that are tried, within so many Å; and of the foils
 POINTS, APERTURES = 32, 4
-FEW_VALUES, MOST_ARRANGEMENTS = 64, 2000
+FEW_VALUES = 64  # whose scatter two arrangements cannot tell
+PILOT_SHARE, MOST_ARRANGEMENTS = 8, 1000  # the job may have so many times the pilot's, and so many in all
 
 
 @dataclass
@@ -141,7 +141,9 @@ class SliceCheck(SelfCheck):
         def compare(coarser: Plan, finer: Plan) -> Errors:
             values, better = self._whole(coarser), self._whole(finer)
             change = self._signal.errors(values, better)
-            if name == "phonon_grid" and values.shape[3] > 1:  # most of its change at one place is that arrangement's
+            if (
+                name == "phonon_grid" and values.shape[3] > 1
+            ):  # most of its change at one place is that arrangement's
                 means = (one.mean(axis=3, keepdims=True) for one in (values, better))
                 change = self._signal.errors(*means).beside(change.times(1 / values.shape[3]))
             last.append(change.times(ERROR_PER_CHANGE[kind]))
@@ -187,30 +189,27 @@ class SliceCheck(SelfCheck):
         left = math.sqrt(max(1 - (other_errors / tolerance) ** 2, 0))
         limits = limits_of(tolerance * float(np.clip(left, *NOISE_SHARES)))
         coherent = self.values(points, replace(single, terms="coherent"))
-        pilot, members = 2 if coherent[0].size >= FEW_VALUES else 4 if coherent[0].size >= 4 else 8, 1
+        pilot = 2 if coherent[0].size >= FEW_VALUES else 4 if coherent[0].size >= 4 else 8
         while True:
-            scatter = self._scatter_of(points, single, coherent, pilot, members)
-            count = min(max(pilot, math.ceil(scatter.over(limits) ** 2)), MOST_ARRANGEMENTS // members)
-            if members == 1 and count > 2 * max(pilot, ARRANGEMENT_SET):
-                members = ARRANGEMENT_SET
-            elif count > 8 * pilot:
-                pilot = math.ceil(count / 6)
-            else:
-                slicing = replace(plan.slicing, arrangements=count * members)
-                return replace(plan, slicing=slicing), scatter.times(1 / math.sqrt(count))
+            scatter = self._scatter_of(points, single, coherent, pilot)
+            count = min(max(pilot, math.ceil(scatter.over(limits) ** 2)), MOST_ARRANGEMENTS)
+            if count <= PILOT_SHARE * pilot:
+                return replace(plan, slicing=plan.slicing.at("arrangements", count)), scatter.times(
+                    count**-0.5
+                )
+            pilot = math.ceil(2 * count / PILOT_SHARE)
 
-    def _scatter_of(self, points: Floats, plan: Plan, coherent: Floats, count: int, members: int) -> Errors:
-        """The standard deviation of a mean of so many arrangements, from so many such means."""
+    def _scatter_of(self, points: Floats, plan: Plan, coherent: Floats, count: int) -> Errors:
+        """The standard deviation of one arrangement, from so many."""
         assert plan.slicing
-        thermal = replace(plan, slicing=replace(plan.slicing, arrangements=count * members), terms="thermal")
+        thermal = replace(plan, slicing=plan.slicing.at("arrangements", count), terms="thermal")
 
         def arrangement(number: int) -> Floats:
-            return count * self._simulation.evaluate(points, thermal, Share(number, count * members))[: self._rows]
+            return count * self._simulation.evaluate(points, thermal, Share(number, count))[: self._rows]
 
-        each = np.reshape(self._mapper(arrangement, range(count * members)), (count, members, *coherent.shape))
-        mean = each.mean(axis=0).sum(axis=0)
-        deviations = (each.sum(axis=1) - mean) * math.sqrt(count / (count - 1))
-        whole = np.tile(coherent + mean, (1, 1, count, 1))
+        each = np.reshape(self._mapper(arrangement, range(count)), (count, *coherent.shape))
+        deviations = (each - each.mean(axis=0)) * math.sqrt(count / (count - 1))
+        whole = np.tile(coherent + each.mean(axis=0), (1, 1, count, 1))
         errors = self._signal.errors(whole + np.concatenate(deviations, axis=2), whole)
         return errors._replace(largest=0.0)  # so few cannot tell it
 
