@@ -41,10 +41,8 @@ def cases() -> Iterator[tuple[str, Keys]]:
     gold.rotate(17, "x")
     gold.center(vacuum=5)
     scan = {"x": line(4, 17, 14), "y": 10}
-    yield (
-        "gold particle, dark field",
-        job(gold, 2.1, 200, 25, {"kind": "elastic", "aperture_mrad": [50, 120]}, probe=scan),
-    )
+    ring, loose = {"kind": "elastic", "aperture_mrad": [50, 120]}, {"tolerance": 0.05}
+    yield "gold particle, dark field, tolerance 0.05", job(gold, 2.1, 200, 25, ring, probe=scan, method=loose)
 
     sheet = mx2("MoS2", size=(4, 4, 1), vacuum=1)
     del sheet[1]
@@ -75,7 +73,7 @@ def cases() -> Iterator[tuple[str, Keys]]:
     nickel = FaceCenteredCubic("Ni", directions=[[1, 1, 1], [1, 1, -2], [-1, 1, 0]], size=(4, 1, 1))
     nickel.positions[:, 1] *= np.where(nickel.get_scaled_positions()[:, 0] < 0.49, 1, -1)
     nickel.wrap()
-    magnet = {"edges": [{"element": "Ni", "shell": "L3"}], "magnetism": {"moments": {"Ni": "fcc Ni"}}}
+    magnet: Keys = {"edges": [{"element": "Ni", "shell": "L3"}], "magnetism": {"moments": {"Ni": "fcc Ni"}}}
     tilted = {"g": [12, 0, 0], "tilt": {"x": -0.5, "y": 15}}
     yield (
         "twinned nickel, EMCD at 8°",

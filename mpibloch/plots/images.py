@@ -70,7 +70,8 @@ def _by_contents(places: Floats, elements: list[str]) -> dict[str, Floats]:
             return {name: np.array(members) for name, members in found.items()}
         place = places[left.argmax()]
         alike = np.abs(places - place).max(axis=1) < SAME_COLUMN
-        found.setdefault("+".join(dict.fromkeys(itertools.compress(elements, alike))), []).append(place)
+        names = sorted(set(itertools.compress(elements, alike)), key=elements.index)
+        found.setdefault("+".join(names), []).append(place)
         left &= ~alike
     return {}
 

@@ -13,6 +13,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from mpibloch import limits
 from mpibloch.arrays import Floats, Integers
 from mpibloch.bloch.symmetry import by_tilt, canonical
 from mpibloch.constants import wavenumber
@@ -21,6 +22,7 @@ from mpibloch.kernels.slices import LANES
 from mpibloch.metering import Steps, summed
 from mpibloch.multislice import losses, patterns, yields
 from mpibloch.multislice.foils import group_shares
+from mpibloch.multislice.forms import SharedLines
 from mpibloch.multislice.illumination import MEMBER_BYTES
 from mpibloch.multislice.meetings import Meetings
 from mpibloch.multislice.solver import SAME_ENERGY, Pass, SliceSolver
@@ -33,11 +35,18 @@ from mpibloch.signals.edx import ionisations
 from mpibloch.signals.eels import declared_transitions, sharing_exits
 from mpibloch.signals.norms import Errors, image_errors, pattern_errors
 
+SITE_BYTES = 3300  # of one atom in the job, in its text and in the specimen
+
 
 class SlicedSignal(Signal[SliceSolver]):
     block_points, block_numbers = 1 << 30, 1 << 23  # the points of one tilt share their passes
 
     def __init__(self, solver: SliceSolver) -> None:
+        if (groups := max(solver.specimen.group_counts, default=0)) > limits.ATOMS:
+            raise InputError(
+                f"edges: the atoms of one edge have {groups:,} different labels and moment directions, "
+                f"past the limit of {limits.ATOMS:,}; round the directions"
+            )
         super().__init__(solver)
         self._foils = len(self.stack.series)
         counts = solver.ionised_per_area(solver.box(1))
@@ -127,7 +136,8 @@ class SlicedSignal(Signal[SliceSolver]):
         return int(pixels * (64 * LANES + 200 + 24 * len(specimen.scatterers)) + 3 * MEMBER_BYTES)
 
     def sliced_bytes(self) -> int:
-        return self.working_bytes(Slicing(grid=2, box=2, phonon_grid=2))
+        sites = sum(len(slab.medium.crystal.structure.sites) for slab in self.stack.slabs)
+        return self.working_bytes(Slicing(grid=2, box=2, phonon_grid=2)) + SITE_BYTES * sites
 
     def directions(self, level: int, tolerance: float | None) -> None:
         return None
@@ -177,9 +187,14 @@ class SlicedLoss(SlicedSignal):
     def __init__(self, solver: SliceSolver) -> None:
         super().__init__(solver)
         self.transitions = declared_transitions(self.experiment, self.datasets)
+        sizes = (one.groups * line.form_factor.channels**2 for one in self._shared for line in one.lines)
+        self._matrix_numbers = self._foils * sum(sizes)  # of one position, which are more than its rows
+        self.block_numbers = max(
+            1, self.block_numbers * self.datasets.layout.rows // (2 * self._matrix_numbers)
+        )
 
     @cached_property
-    def _shared(self) -> list[losses.SharedLines]:
+    def _shared(self) -> list[SharedLines]:
         energy, cells, found = self.experiment.beam.energy, self.solver.specimen.cells, []
         for loss, transitions in sharing_exits(self.transitions, SAME_ENERGY * energy):
             alike: dict[bytes, list] = {}
@@ -191,7 +206,7 @@ class SlicedLoss(SlicedSignal):
                 wavenumbers = [wavenumber(energy - line.loss) for line in lines]
                 b_iso = self.solver.specimen.frozen_b(lines[0].edge)
                 found.append(
-                    losses.SharedLines(
+                    SharedLines(
                         loss, lines, wavenumbers, self.solver.specimen.group_counts[lines[0].edge], b_iso
                     )
                 )
@@ -236,7 +251,8 @@ class SlicedLoss(SlicedSignal):
         )[0]
         planes = max(shared.planes for shared in self._shared) * (1 if self.experiment.probe else LANES)
         each = 8 * self.solver.slice_counts(one).max() + 16 * planes
-        return super().working_bytes(slicing) + losses.KEPT_BYTES + int(each * one.pixels)
+        matrices = 32 * self._matrix_numbers * len(self.solver.scan.places)
+        return super().working_bytes(slicing) + losses.KEPT_BYTES + int(each * one.pixels) + matrices
 
 
 class SlicedXRays(SlicedSignal):

@@ -17,6 +17,7 @@ NAMES = {
     "slices": "slices",
     "box": "box",
     "phonon_grid": "phonons' grid",
+    "slant": "slant to the surface",
     "cores": "atoms' cores",
     "sums": "sums",
     "directions": "means over directions",
@@ -101,9 +102,7 @@ def doubts_on(settled: Settled, experiment: Experiment, choice: Choice) -> list[
         if name in past
     ]
     if "phonons" in past and settled.plan.slicing:
-        doubts.append(
-            f"the phonons' noise leaves an error of {past['phonons']}, and more arrangements would pass the limit"
-        )
+        doubts.append(f"the phonons' noise is still {past['phonons']} with the most arrangements allowed")
     if "thermal" in past and experiment.model.thermal == "absorbed":
         doubts.append(
             f"model.thermal: this job is past the limits within which thermally scattered electrons are "

@@ -37,6 +37,10 @@ LAST_LEVELS = {"grid": 7, "slices": 5, "box": 5, "directions": 6, "phonon_grid":
 MOST_BYTES = 1 << 30  # that a finer level may need, unless the second needs more
 PLACES, SPAN, FOILS = 8, 24.0, 3  # of the probe that are tried, within so many Å; and of the foils
 POINTS, APERTURES = 32, 4
+# Times tan θ: all beams meet the T of the central one, though they cross the surface at other angles. It is
+# the
+# rms gap to Bloch waves for 30 nm of AlN, at 17 to 43°.
+SLANT = 0.012
 FEW_VALUES = 64  # whose scatter two arrangements cannot tell
 PILOT_SHARE, MOST_ARRANGEMENTS = 8, 1000  # the job may have so many times the pilot's, and so many in all
 
@@ -66,12 +70,9 @@ class SliceCheck(SelfCheck):
         self._limits = limits_of(simulation.choice.tolerance, MARGIN)
         fewer = _with_fewer_values(simulation)
         self._small = self if fewer is None else SliceCheck(simulation.of_other(fewer), mapper)
-        has_aperture = (
-            simulation.experiment.detector.shape
-            or simulation.experiment.edges
-            and simulation.experiment.beam.cone
-        )
-        self._points = check_points(simulation, APERTURES if has_aperture else POINTS)
+        experiment = simulation.experiment
+        has_means = experiment.detector.shape or (experiment.edges and experiment.beam.cone)
+        self._points = check_points(simulation, APERTURES if has_means else POINTS)
 
     def first_plan(self) -> Plan:
         if self._simulation.ensembles and not self._has_ensemble(2):
@@ -114,9 +115,8 @@ class SliceCheck(SelfCheck):
             plan, budget["ensemble"] = self._small._ensemble(plan)
         if has_phonons:
             begin("phonons")
-            plan, budget["phonons"] = self._arrangements(
-                plan, math.hypot(*(one.rms for one in budget.values() if one))
-            )
+            others = math.hypot(*(one.rms for one in budget.values() if one))
+            plan, budget["phonons"] = self._arrangements(plan, others)
         self._reached = plan
         if measures_all:
             begin("other errors")
@@ -124,7 +124,8 @@ class SliceCheck(SelfCheck):
         return Settled(plan, {name: errors for name, errors in budget.items() if errors})
 
     def _whole(self, plan: Plan, mean: Plan | None = None) -> Floats:
-        """With one arrangement, on the cheapest plan that has its grid: only a change of that changes it."""
+        """The values of the mean waves, by `mean` if that is given, and of one arrangement on the plan's
+        grid."""
         assert plan.slicing
         values = self._at(self._points, replace(mean or plan, terms="coherent"))
         if self._sliced.solver.specimen.has_arrangements:
@@ -141,9 +142,8 @@ class SliceCheck(SelfCheck):
         def compare(coarser: Plan, finer: Plan) -> Errors:
             values, better = self._whole(coarser), self._whole(finer)
             change = self._signal.errors(values, better)
-            if (
-                name == "phonon_grid" and values.shape[3] > 1
-            ):  # most of its change at one place is that arrangement's
+            # At one place of the probe, most of the change with the phonons' grid is that arrangement's own.
+            if name == "phonon_grid" and values.shape[3] > 1:
                 means = (one.mean(axis=3, keepdims=True) for one in (values, better))
                 change = self._signal.errors(*means).beside(change.times(1 / values.shape[3]))
             last.append(change.times(ERROR_PER_CHANGE[kind]))
@@ -153,9 +153,8 @@ class SliceCheck(SelfCheck):
         keeps_slices = "grid" in name or (name == "box" and self._sliced.solver.box(1).is_exact)
         start = Slicing(directions=int(name == "directions"), is_thinned=keeps_slices)
         settled, errors = refine(rule, Plan(slicing=start), compare, self._limits)
-        errors = errors or (
-            last[-1].times(1 / math.sqrt(2)) if last else None
-        )  # of the last level, if it is reached
+        if last and not errors:  # the last level has been reached
+            errors = last[-1].times(1 / math.sqrt(2))
         return replace(plan, slicing=plan.slicing.at(name, getattr(settled.slicing, name))), errors
 
     def _meaning(self, name: str, slicing: Slicing) -> object:
@@ -179,11 +178,12 @@ class SliceCheck(SelfCheck):
         """So many that the standard error keeps the limits. The pilot's are the first of the job's own."""
         assert plan.slicing
         simulation, points = self._simulation, self._points
+        is_one_block = (
+            simulation.reuse.is_one_tilt and simulation.block_points == simulation.reuse.point_count
+        )
         if (
-            simulation.reuse.is_one_tilt
-            and not simulation.experiment.edges
-            and simulation.block_points == simulation.reuse.point_count
-        ):
+            is_one_block and not simulation.experiment.edges
+        ):  # a whole pattern costs no more than a few pixels
             points = simulation.asked.points(np.arange(simulation.reuse.point_count))
         tolerance, single = simulation.choice.tolerance, replace(plan, ensemble=None)
         left = math.sqrt(max(1 - (other_errors / tolerance) ** 2, 0))
@@ -194,9 +194,8 @@ class SliceCheck(SelfCheck):
             scatter = self._scatter_of(points, single, coherent, pilot)
             count = min(max(pilot, math.ceil(scatter.over(limits) ** 2)), MOST_ARRANGEMENTS)
             if count <= PILOT_SHARE * pilot:
-                return replace(plan, slicing=plan.slicing.at("arrangements", count)), scatter.times(
-                    count**-0.5
-                )
+                slicing = plan.slicing.at("arrangements", count)
+                return replace(plan, slicing=slicing), scatter.times(1 / math.sqrt(count))
             pilot = math.ceil(2 * count / PILOT_SHARE)
 
     def _scatter_of(self, points: Floats, plan: Plan, coherent: Floats, count: int) -> Errors:
@@ -214,13 +213,14 @@ class SliceCheck(SelfCheck):
         return errors._replace(largest=0.0)  # so few cannot tell it
 
     def _unrefined(self, plan: Plan) -> Budget:
-        """The errors of a guessed B, and of leaving out the thermal electrons."""
+        """The errors of leaving out the thermal electrons, of a slanted beam, and of a guessed B."""
         experiment, first = self._simulation.experiment, Plan(slicing=Slicing(directions=0, is_thinned=True))
-        budget = (
-            Budget()
-            if self._sliced.solver.specimen.has_arrangements
-            else self._thermal(plan, self._points, plan)[1]
-        )
+        solver, budget = self._sliced.solver, Budget()
+        if not solver.specimen.has_arrangements:
+            budget |= self._thermal(plan, self._points, plan)[1]
+        tilted = solver.passes(self._points[-1, :2], Slicing(), None)[0]
+        if slant := SLANT * float(np.hypot(*solver.slope(tilted))):
+            budget["slant"] = Errors(slant, slant)
         if other := experiment.with_other_guess():
             twin = SliceCheck(self._simulation.of_other(other), self._mapper)
             twin._points = self._points
@@ -255,9 +255,8 @@ def _brightest_place(simulation: Simulation) -> Floats:
     planes = box.planes[slab]
     atoms = planes.positions[solver.specimen.cells[slab].groups[edge] >= 0, :2]
     gaps = (places[:, None] - atoms[:: 1 + len(atoms) // 500]) @ np.linalg.inv(planes.sides)
-    return np.asarray(
-        places[np.linalg.norm((gaps - np.rint(gaps)) @ planes.sides, axis=2).min(axis=1).round(1).argmin()]
-    )
+    distances = np.linalg.norm((gaps - np.rint(gaps)) @ planes.sides, axis=2).min(axis=1)
+    return np.asarray(places[distances.round(1).argmin()])
 
 
 def _few(axis: Floats, middle: float, count: int) -> Floats:

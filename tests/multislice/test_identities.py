@@ -74,6 +74,21 @@ def test_labels_tell_the_atoms_of_one_lattice_apart_and_add_up():
     assert up[0] > 20 * down[0] and down[1] > 20 * up[1]
 
 
+def test_each_atom_has_its_own_direction():
+    """A spiral along the beam is the sum of its atoms, each taken alone."""
+    crystal, probe = iron((1, 1, 3)), {"beam": CONE, "probe": LINE, "sample": {"thickness_nm": 0.3 * A}}
+    for number, site in enumerate(crystal["sites"]):
+        site |= {"label": f"Fe{number}", "moment_direction": [np.sin(number), 0.3, np.cos(number)]}
+    whole, alone = datasets(job_with(crystal=crystal, **probe))["magnetic"], []
+    for site in crystal["sites"]:
+        plain = [{key: one[key] for key in one if key != "moment_direction"} for one in crystal["sites"]]
+        edges = [{"element": "Fe", "shell": "L3", "model": "dipole", "sites": [site["label"]]}]
+        magnetism = {"moments": {"Fe": MOMENT}, "direction": site["moment_direction"]}
+        job = job_with(crystal=crystal | {"sites": plain}, edges=edges, magnetism=magnetism, **probe)
+        alone.append(datasets(job)["magnetic"])
+    np.testing.assert_allclose(whole, np.mean(alone, axis=0), atol=1e-4 * np.abs(whole).max())
+
+
 @pytest.mark.parametrize("signal", [COBALT, BRIGHT_FIELD, X_RAYS])
 def test_a_window_of_a_long_cell_gives_what_the_whole_cell_does(signal, monkeypatch):
     crystal = iron((30, 1, 1), at_11_0_0={"element": "Co"}, at_14_0_0={"element": "Pt"})
