@@ -11,7 +11,7 @@ from mpibloch.errors import InputError
 from mpibloch.quadrature.families import Zolz
 from mpibloch.quadrature.lattices import inner_nodes, node_count
 from mpibloch.quadrature.pairs import UNEVEN
-from mpibloch.setup.shapes import Shape
+from mpibloch.setup.shapes import Annulus, Shape
 
 MAX_NODES = 1_000_000  # of one cone or aperture
 MAX_LEVEL = 10  # of sampled means, which is 500 times the work of the first
@@ -92,12 +92,18 @@ class LatticeLevels:
             step, samples = (FAMILY_STEP, FIRST_SAMPLES) if self.zolz else (step, self._pair_count())
             spacings = min(widest[0] / FEWEST_STEPS, step), min(widest[1] / FEWEST_STEPS, UNEVEN * step)
             return *spacings, round(samples * (effort if tolerance or self.zolz else 0.7))
-        cone, aperture = (min(width, PEAK_STEP * self.peak) for width in widest)
+        shapes = zip(widest, (self.cone, self.aperture), strict=True)
+        cone, aperture = (min(width, PEAK_STEP * self.peak, self._ring_step(one)) for width, one in shapes)
         if not self.cone or not (tolerance or self.zolz):
             return cone, aperture, None
         cone = min(cone * SAMPLED_STEP / PEAK_STEP, widest[0] / FEWEST_STEPS)
         cone = min(cone, FAMILY_STEP) if self.zolz else cone
         return cone, aperture, round(DEPTHS * effort * inner_nodes(self.cone, self.k, cone))
+
+    def _ring_step(self, shape: Shape | None) -> float:
+        """A ring's inner rim cuts the flank of the peak, where two coarse lattices have the same error."""
+        inner = shape.inner if isinstance(shape, Annulus) else 0.0
+        return math.hypot(self.peak, self.k * inner) / 2 if inner else math.inf
 
     def _pair_count(self) -> float:
         """Enough that the differences of two directions resolve the forward peak, wherever it lies."""

@@ -72,6 +72,16 @@ def test_cones_probes_and_shapes_give_what_bloch_waves_do(keys):
     assert relative_errors(found, expected).over(limits_of(0.015)) < 1
 
 
+@pytest.mark.parametrize("name", ["fast", "multislice"])
+def test_a_ring_on_the_flank_of_the_forward_peak_is_the_difference_of_two_discs(name):
+    keys = {"method": {"name": name}, "reflections": {"count": 60} if name == "fast" else None}
+    ring, outer, inner = (
+        mpibloch.run(job_with(detector={"aperture_mrad": angles}, **keys)).intensity
+        for angles in ([2, 5], 5, 2)
+    )
+    assert ring == pytest.approx(outer - inner, rel=0.008)
+
+
 def plain_frozen_phonons(count, slices, cone, apertures, cells=4, pixels=224, b=0.6):
     """The current in these annuli, for a probe on a column of iron. It has no mean wave and no absorption."""
     k, side, random = wavenumber(2e5), cells * A, np.random.default_rng(1)
