@@ -20,6 +20,7 @@ B_FACTOR = 200.0
 SEMI_ANGLE_MRAD = 500.0
 SURFACE_DEGREES = 80.0  # between the normal and any incoming or outgoing wave
 SLICED_DEGREES = 45.0  # between the normal and the beam, for multislice
+SLICED_PROBE = 1000.0  # Å about a probe, for multislice
 MAGNITUDE = 1e30  # of any number: products of a few must not overflow
 THERMAL_NM = 1000.0  # of a foil through which thermally scattered electrons are followed
 THERMAL_AREA = 2500.0  # Å², of the piece of crystal in which they are

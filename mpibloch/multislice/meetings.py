@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mpibloch.arrays import Floats, Integers
+from mpibloch.multislice.resolution import direction_step
 from mpibloch.multislice.solver import Pass, SliceSolver
 from mpibloch.quadrature.pairs import generator
 from mpibloch.quadrature.spirals import STEPS
@@ -48,7 +49,9 @@ class Meetings:
         slices = max(slices, 1)
         turn = one.family if one.arrangement is None else one.arrangement
         wanted = math.sqrt(slices) * (MEETINGS * 2 ** (one.directions - 1) if is_mean else FROZEN_MEETINGS)
-        lattice = solver.stencil(shape, k, centres, solver.direction_step(shape, max(one.directions, 1)))
+        lattice = solver.stencil(
+            shape, k, centres, direction_step(solver.experiment, shape, max(one.directions, 1))
+        )
         outgoing, indices = lattice.nodes, lattice.indices
         weights = sparse.csc_array((lattice.weights, (lattice.rows, lattice.columns)))
         is_apart = len(lattice.rows) < OVERLAP * len(outgoing)

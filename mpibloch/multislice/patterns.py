@@ -5,6 +5,8 @@ amplitude from every direction of the cone at once, so that the discs keep their
 """
 
 import math
+from collections import deque
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -41,27 +43,21 @@ def traced_back(solver: SliceSolver, one: Pass, positions: Floats) -> Floats:
         entering = Entering.plane_waves(grid, -leaving, -centre)
         is_far = np.hypot(*(entering.kappas + centre).T) > np.abs(grid.reciprocal).sum()
         beams = np.arange(len(grid.g)) if is_far.any() else near
-        x, y = (
-            np.moveaxis(specimen.directions(-entering.kappas - grid.g[beams, None], k) - one.tilt, 2, 0) / k
-        )
+        incoming = specimen.directions(-entering.kappas - grid.g[beams, None], k)
+        x, y = np.moveaxis(incoming - one.tilt, 2, 0) / k
         lit = cone.passes(x, y)
         is_used = lit.any(axis=1)
         x, y, lit, beams = x[is_used], y[is_used], lit[is_used], beams[is_used]
         for slices, foils in _shared_ways_back(passage.foils):
             batches = passage.launched(entering)
-            for count in sorted(foils):
-                for _ in passage.through(
-                    batches, slices[max((c for c in foils if c < count), default=0) : count]
-                ):
-                    pass
+            for done, count in pairwise([0, *sorted(foils)]):
+                deque(passage.through(batches, slices[done:count]), maxlen=0)
                 chi = batches[0].amplitudes()[beams]
                 if probe is None:
                     found = (lit * np.abs(chi) ** 2).sum(axis=0)[:, None]
-                else:
-                    to_surface = (spacing.first - spacing.thickness * bool(count)) * batches[0].k_z[beams]
-                    terms = (
-                        np.sqrt(lit) * chi * np.exp(1j * (probe.phase(x, y, k) + to_surface * bool(count)))
-                    )
+                else:  # the last step has gone a whole slice, and not to the entrance surface
+                    to_surface = (spacing.first - spacing.thickness) * bool(count) * batches[0].k_z[beams]
+                    terms = np.sqrt(lit) * chi * np.exp(1j * (probe.phase(x, y, k) + to_surface))
                     found = np.abs(terms.T @ np.exp(1j * grid.g[beams] @ places.T)) ** 2
                 values[some, :, foils[count]] = found[..., None] / cone.area
     return values
@@ -119,11 +115,8 @@ def _tail(solver: SliceSolver, one: Pass, positions: Floats) -> Floats:
     is_outside = np.hypot(*positions.T) + k * solver.experiment.detector.aperture > one.band
     shares = np.zeros(len(positions))
     if one.arrangement is not None and is_all_followed and is_outside.any():
-        angles, weights = (
-            spiral(shape, max(64, TAIL_SAMPLES // len(positions)))
-            if shape
-            else (np.zeros((1, 2)), np.ones(1))
-        )
+        count = max(64, TAIL_SAMPLES // len(positions))
+        angles, weights = spiral(shape, count) if shape else (np.zeros((1, 2)), np.ones(1))
         squares = ((positions[is_outside, None] + k * angles) ** 2).sum(axis=2)
         density = (one.band**2 + SCREENING**2) / (np.pi * (squares + SCREENING**2) ** 2)
         shares[is_outside] = k * k * (density * (squares > one.band**2)) @ weights
@@ -145,17 +138,12 @@ def _collector(
     half = np.ceil(reach * np.linalg.norm(to_orders, axis=0)).astype(int)
     around = np.mgrid[-half[0] : half[0] + 2, -half[1] : half[1] + 2].reshape(2, -1).T
     rows, columns, values = [], [], []
-    for own in np.array_split(
-        np.arange(len(centres)), min(len(centres), 1 + len(centres) * len(around) // CANDIDATES)
-    ):
+    pieces = min(len(centres), 1 + len(centres) * len(around) // CANDIDATES)
+    for own in np.array_split(np.arange(len(centres)), pieces):
         orders = np.floor(centres[own, None]).astype(np.int64) + around
         if is_small or shape is None:
-            weights = (
-                (1 - np.abs(orders - centres[own, None])).prod(axis=2)
-                * (k / cell) ** 2
-                * (shape.area if shape else 1)
-            )
-            weights /= specimen.turn[2, 2]
+            tents = (1 - np.abs(orders - centres[own, None])).prod(axis=2)
+            weights = tents * (k / cell) ** 2 / specimen.turn[2, 2] * (shape.area if shape else 1)
         else:
             directions = specimen.directions(kappa + orders @ grid.reciprocal, k) - one.tilt
             x, y = np.moveaxis(directions - positions[own, None], 2, 0) / k

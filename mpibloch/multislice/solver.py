@@ -5,8 +5,8 @@ The constants set only where the self-check starts.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -20,22 +20,22 @@ from mpibloch.multislice.foils import Foils, Spacing, Window, ionised_per_area
 from mpibloch.multislice.grid import Grid, grid_shape
 from mpibloch.multislice.illumination import Lit, ProbeFamily, are_plane_waves_fewer, plane_waves
 from mpibloch.multislice.passage import Passage
+from mpibloch.multislice.resolution import RESOLVING, WIDTH, coherent_width, direction_step
 from mpibloch.multislice.scan import ProbePlaces
 from mpibloch.multislice.specimen import Specimen
 from mpibloch.multislice.transmission import Transmissions
 from mpibloch.plan import Reuse, Slicing
 from mpibloch.quadrature.lattices import Stencil, square
+from mpibloch.quadrature.pairs import UNEVEN
 from mpibloch.quadrature.spirals import STEPS
 from mpibloch.setup.experiment import Experiment
-from mpibloch.setup.shapes import Annulus, Shape
+from mpibloch.setup.shapes import Shape
 from mpibloch.waves.store import Store
 
 BAND, BAND_STEP = 24.0, 1.3  # Å⁻¹ at the first level, and its growth
 BESIDE, WIDEST_START = 9.0, 40.0  # Å⁻¹ that it has beyond the cone and the detector, up to this
 COARSER = 5.0  # Å⁻¹ less for the diffuse part, which is small
-WIDTH, WIDTH_STEP = 20.0, 1.45  # Å over which a probe is coherent, besides its own size; and its growth
 CORE = 16.0  # Å: the probes within it share a window of a large cell
-DIRECTION_STEP, FEWEST_STEPS = 0.8, 2.0  # Å⁻¹ between a shape's directions, and steps across it
 FAINT_DIRECTION = 2e-3  # of the largest weight
 # These no self-check refines. `python -m benchmarks multislice` measures how far they move a result.
 PHONON_WIDTH = 11.0  # Å, at least, over which the atoms are displaced independently
@@ -75,60 +75,40 @@ class Pass:
 
 class SliceSolver:
     def __init__(self, experiment: Experiment, choice: Choice, reuse: Reuse, meter: Meter) -> None:
-        self.experiment, self.choice, self.reuse, self.meter, self.store = (
-            experiment,
-            choice,
-            reuse,
-            meter,
-            Store(),
-        )
+        self.experiment, self.choice, self.reuse, self.meter = experiment, choice, reuse, meter
+        self.store = Store()
         self.specimen, self.k = Specimen(experiment), experiment.geometry.wavenumber
         self.cone_radius = self.k * experiment.beam.convergence
         self.scan = ProbePlaces(experiment.probe, self.cone_radius)
         self.ionised_per_area = cache(lambda box: ionised_per_area(self.specimen, box))
         self._boxes: dict[bytes, Box] = {}
+        self._places: dict[tuple[Box, Window], Integers] = {}
         self.box = cache(self._box)
         self._spacing = cache(lambda box, level: Spacing.of(self.specimen, box, level))
         self._windows = cache(self._new_windows)
-
-    @cached_property
-    def peak(self) -> float:
-        """θ_E k, the width of the narrowest forward peak of an energy loss."""
-        experiment = self.experiment
-        edges = experiment.edges if experiment.detector.signal.is_energy_loss else ()
-        return min(
-            (self.k - wavenumber(experiment.beam.energy - edge.energy) for edge in edges), default=math.inf
-        )
 
     def passes(
         self, tilt: Floats, slicing: Slicing, arrangement: int | None, in_families: bool = True
     ) -> list[Pass]:
         box, is_mean = self.box(slicing.box), arrangement is None
-        width = (
-            self._coherent_width(slicing.box) if is_mean else self._coherent_width(1) - WIDTH + PHONON_WIDTH
+        width, least = coherent_width(self.experiment, slicing.box), 0.0
+        level, directions = slicing.grid, max(slicing.directions, not self.experiment.edges)
+        if not is_mean:
+            width, least = coherent_width(self.experiment, 1) - WIDTH + PHONON_WIDTH, self._phonon_width()
+            level, directions = slicing.phonon_grid, 1
+        band, spacing = (
+            self._first_band(is_mean) * BAND_STEP ** (level - 1),
+            self._spacing(box, slicing.slices),
         )
-        least = 0.0 if is_mean else self._phonon_width()
-        level = slicing.grid if is_mean else slicing.phonon_grid
-        common = self._spacing(box, slicing.slices), self._first_band(is_mean) * BAND_STEP ** (level - 1)
         found = []
         for window in self._windows(box, width, least):
             counts = np.ceil(width / (box.widths * window.size) - 0.1).astype(int).clip(1)
             first, second = counts.tolist() if is_mean and in_families else (1, 1)
-            directions = max(slicing.directions, not self.experiment.edges) if is_mean else 1
-            found += [
-                Pass(
-                    (*tilt.tolist(),),
-                    box,
-                    window,
-                    *common,
-                    directions,
-                    slicing.is_thinned and is_mean,
-                    family,
-                    (first, second),
-                    arrangement,
-                )
-                for family in range(first * second)
-            ]
+            one = Pass(
+                (*tilt.tolist(),), box, window, spacing, band, directions, slicing.is_thinned and is_mean
+            )
+            one = replace(one, divisions=(first, second), arrangement=arrangement)
+            found += [replace(one, family=family) for family in range(one.families)]
         return found
 
     def beam_count(self) -> int:
@@ -151,12 +131,8 @@ class SliceSolver:
         return np.asarray(SLOPE_STEP * np.rint(beam[:2] / beam[2] / SLOPE_STEP) + 0.0)
 
     def passage(self, one: Pass, loss: float = 0.0) -> Passage:
-        specimen, store, slope, energy = (
-            self.specimen,
-            self.store,
-            self.slope(one),
-            self.experiment.beam.energy,
-        )
+        specimen, store, slope = self.specimen, self.store, self.slope(one)
+        energy = self.experiment.beam.energy
         of_grid = one.box, one.window.size, one.band
         grid = store.get(of_grid, lambda: Grid(one.sides, one.band), "fields")
         foils = store.get(
@@ -213,32 +189,18 @@ class SliceSolver:
         return directions, np.full(len(numbers), 1 / len(numbers)), np.c_[numbers, 0 * numbers]
 
     def stencil(self, shape: Shape | None, k: float, centres: Floats, spacing: float) -> Stencil:
-        return Stencil.of(shape, k, centres, square(spacing) if shape else None).without_faint(
-            FAINT_DIRECTION
-        )
-
-    def direction_step(self, shape: Shape | None, level: int) -> float:
-        """A lone shape must resolve the forward peak. Of two, the differences do."""
-        has_two = self.experiment.beam.cone and self.experiment.detector.shape
-        step = min(DIRECTION_STEP, max(0.9 * self.peak, 0.5 if has_two else 0))
-        if shape:
-            finest = shape.detail if isinstance(shape, Annulus) else shape.radius
-            step = min(step, self.k * finest / FEWEST_STEPS)
-        return step / math.sqrt(2) ** (level - 1)
+        stencil = Stencil.of(shape, k, centres, square(spacing) if shape else None)
+        return stencil.without_faint(FAINT_DIRECTION)
 
     def cell_size(self, one: Pass) -> float:
         """The width in Å⁻¹ of the part of the cone that one plane wave stands for."""
         if self.experiment.probe:
             return 2 * np.pi / math.sqrt(area(one.sides) * one.families)
-        return self.direction_step(self.experiment.beam.cone, one.directions) / 1.13  # unlike the aperture's
+        return direction_step(self.experiment, self.experiment.beam.cone, one.directions) / UNEVEN
 
     def slice_counts(self, one: Pass) -> Floats:
         """Of each foil, about."""
         return np.asarray(self.experiment.stack.depths[-1] / one.spacing.thickness + 1)
-
-    @cached_property
-    def _places(self) -> dict[tuple[Box, Window], Integers]:
-        return {}
 
     def _box(self, level: int) -> Box:
         box = Box.of(self.specimen, level)
@@ -246,27 +208,15 @@ class SliceSolver:
 
     def _first_band(self, is_mean: bool) -> float:
         reach = float(np.hypot(*self.reuse.positions.T).max()) + self.k * self.experiment.detector.aperture
-        usual = BAND * (Choice.tolerance / max(self.choice.tolerance, Choice.tolerance)) ** 0.15
+        usual = (
+            BAND * min(Choice.tolerance / self.choice.tolerance, 1) ** 0.15
+        )  # a loose tolerance starts lower
         band = max(usual, self.cone_radius + BESIDE, min(reach + BESIDE, WIDEST_START))
         return band if is_mean else band - COARSER
 
-    def _coherent_width(self, level: int) -> float:
-        """It holds the probe through the foil, and resolves the cone, the aperture and the forward peak."""
-        experiment, probe, angle = self.experiment, self.experiment.probe, self.experiment.beam.convergence
-        if probe is None:
-            return 0.0
-        aberrations = sum(abs(term.size) * angle**term.order for term in probe.aberrations)
-        farthest = max(abs(probe.defocus), abs(experiment.stack.depths.max() - probe.defocus))
-        shapes = [experiment.beam.cone, *([] if experiment.edges else [experiment.detector.shape])]
-        finest = min(self.k * shape.radius for shape in shapes if shape)
-        width = max(WIDTH, 12 / finest, 4 / self.peak) * WIDTH_STEP ** (level - 1)
-        return float(width + farthest * angle + 2 * aberrations)
-
     def _phonon_width(self) -> float:
-        cone = self.experiment.beam.cone
-        return (
-            max(PHONON_WIDTH, 12 / (self.k * cone.radius)) if cone and self.experiment.probe else PHONON_WIDTH
-        )
+        cone = self.experiment.beam.cone if self.experiment.probe else None
+        return max(PHONON_WIDTH, RESOLVING / (self.k * cone.radius)) if cone else PHONON_WIDTH
 
     def _new_windows(self, box: Box, width: float, least: float) -> list[Window]:
         """A side that is much longer than the probe is cut, and one that is shorter than `least` is

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from mpibloch.arrays import Complexes, Floats, Numbers
+from mpibloch.arrays import Complexes, Floats, Numbers, phase_factor
 from mpibloch.constants import lorentz_factor, wavenumber
 from mpibloch.crystal.scattering import elastic_factor
 from mpibloch.crystal.thermal import absorptive_curve
@@ -224,12 +224,3 @@ def turns(orders: Numbers, fractions: Floats) -> Numbers:
     cycles = np.multiply.outer(fractions, orders)
     angles = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
-
-
-def phase_factor(phase: Numbers) -> Numbers:
-    """exp(i phase), by real functions, which are several times quicker."""
-    angle = np.ascontiguousarray(phase.real)
-    size = np.exp(-phase.imag)
-    factor = np.empty(phase.shape, np.complex64)
-    factor.real, factor.imag = size * np.cos(angle), size * np.sin(angle)
-    return factor

@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-from mpibloch.arrays import Complexes, Floats
+from mpibloch.arrays import Complexes, Floats, phase_factor
 from mpibloch.metering import Meter
-from mpibloch.phonons.supercell import APERTURE, SliceAtoms, Supercell, phase_factor
+from mpibloch.phonons.supercell import APERTURE, SliceAtoms, Supercell
 
 SEED = 1905
 ENTRANCES = 30.0  # Å, longer than a cell: the surface cuts the lattice at a random height within it

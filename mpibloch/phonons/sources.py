@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpibloch.arrays import Complexes, Floats, Integers
-from mpibloch.phonons.supercell import SliceAtoms, Species, Supercell, phase_factor
+from mpibloch.arrays import Complexes, Floats, Integers, phase_factor
+from mpibloch.phonons.supercell import SliceAtoms, Species, Supercell
 
 MODES = 6  # 1s, 2p, 2s and 3d in shape: all of second order about the nucleus
 FOLD = 12  # of the axis that those plane waves have, which holds every crystal's

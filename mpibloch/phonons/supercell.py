@@ -160,15 +160,6 @@ def side_lengths(medium: Medium) -> Floats:
     return np.asarray(np.linalg.norm(sides[:, :2], axis=1))
 
 
-def phase_factor(phase: Floats | Complexes) -> Complexes:
-    """exp(i phase), by real functions, which are several times quicker."""
-    angle = np.ascontiguousarray(phase.real)
-    size = np.exp(-phase.imag)
-    factor = np.empty(phase.shape, np.complex64)
-    factor.real, factor.imag = size * np.cos(angle), size * np.sin(angle)
-    return np.asarray(factor)
-
-
 def _spanned(lattice: Floats) -> tuple[Floats, Floats, Floats]:
     """The two sides, the lattice points between them as fractions, and a step to the next such plane."""
     reach = 1.2 * WIDTH + 1.5 * np.linalg.norm(lattice, axis=1).max()

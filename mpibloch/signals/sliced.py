@@ -7,6 +7,7 @@ arrangements add.
 
 import math
 from abc import abstractmethod
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -87,24 +88,25 @@ class SlicedSignal(Signal[SliceSolver]):
 
     def parts(self, points: Floats, plan: Plan, share: Share) -> Iterator[Part]:
         assert plan.slicing
-        tilts, solver = list(by_tilt(points)), self.solver
-        work = self._work(tilts, plan, share)
-        for number, (_, own, positions) in enumerate(tilts):
-            for is_mean in True, False:
-                totals: list[Floats] = []
-                for one in (
-                    one for tilt, one in work if tilt == number and is_mean == (one.arrangement is None)
-                ):
-                    asked = self.asked(one, positions)
-                    found = solver.store.get((one, asked.tobytes()), partial(self.of_pass, one, asked))
-                    totals = totals or [
-                        np.zeros((len(a), len(solver.scan.places), *a.shape[2:])) for a in found
-                    ]
-                    for total, values in zip(totals, found, strict=True):
-                        total[:, solver.places(one)] += values / (1 if is_mean else plan.slicing.arrangements)
-                if totals:
-                    images = [self.answered(one, solver.scan.pixels(total)) for total in totals]
-                    yield from self.parts_of(own, images, plan.slicing)
+        tilts, alike = list(by_tilt(points)), defaultdict(list)
+        for number, one in self._work(tilts, plan, share):
+            alike[number, one.arrangement is None].append(one)
+        for (number, is_mean), passes in alike.items():
+            _, own, positions = tilts[number]
+            totals = self._summed(passes, self.asked(passes[0], positions))
+            images = [self.answered(passes[0], self.solver.scan.pixels(total)) for total in totals]
+            count = 1 if is_mean else plan.slicing.arrangements
+            yield from self.parts_of(own, [image / count for image in images], plan.slicing)
+
+    def _summed(self, passes: list[Pass], positions: Floats) -> list[Floats]:
+        """The store keeps each pass, so that the self-check's count towards the job."""
+        solver, totals = self.solver, list[Floats]()
+        for one in passes:
+            found = solver.store.get((one, positions.tobytes()), partial(self.of_pass, one, positions))
+            totals = totals or [np.zeros((len(a), len(solver.scan.places), *a.shape[2:])) for a in found]
+            for total, values in zip(totals, found, strict=True):
+                total[:, solver.places(one)] += values
+        return totals
 
     def asked(self, one: Pass, positions: Floats) -> Floats:
         """The positions that a pass computes for these."""
@@ -119,7 +121,7 @@ class SlicedSignal(Signal[SliceSolver]):
         tilts = list(by_tilt(points))
         work = [one for _, one in self._work(tilts[:1], plan, Share())]
         alike = {(one.window, one.arrangement is None): one for one in work}
-        counts = {key: sum((one.window, one.arrangement is None) == key for one in work) for key in alike}
+        counts = Counter((one.window, one.arrangement is None) for one in work)
         found = [
             {kind: n * counts[key] * len(tilts) for kind, n in self.pass_steps(one, tilts[0][2]).items()}
             for key, one in alike.items()
@@ -128,12 +130,13 @@ class SlicedSignal(Signal[SliceSolver]):
 
     def working_bytes(self, slicing: Slicing) -> int:
         """The states and propagators of one block of waves, the potentials, and the atoms."""
-        tilt, specimen = self.solver.reuse.tilts[0], self.solver.specimen
-        passes = (
-            self.passes(tilt, slicing, None)[:1] + self.passes(tilt, slicing, 0)[: specimen.has_arrangements]
-        )
-        pixels = max(one.pixels for one in passes)
-        return int(pixels * (64 * LANES + 200 + 24 * len(specimen.scatterers)) + 3 * MEMBER_BYTES)
+        scatterers = len(self.solver.specimen.scatterers)
+        return self._largest(slicing).pixels * (64 * LANES + 200 + 32 * scatterers) + 3 * MEMBER_BYTES
+
+    def _largest(self, slicing: Slicing) -> Pass:
+        arrangements = [None, 0] if self.solver.specimen.has_arrangements else [None]
+        passes = (self.passes(self.solver.reuse.tilts[0], slicing, one)[0] for one in arrangements)
+        return max(passes, key=lambda one: one.pixels)
 
     def sliced_bytes(self) -> int:
         sites = sum(len(slab.medium.crystal.structure.sites) for slab in self.stack.slabs)
@@ -189,27 +192,20 @@ class SlicedLoss(SlicedSignal):
         self.transitions = declared_transitions(self.experiment, self.datasets)
         sizes = (one.groups * line.form_factor.channels**2 for one in self._shared for line in one.lines)
         self._matrix_numbers = self._foils * sum(sizes)  # of one position, which are more than its rows
-        self.block_numbers = max(
-            1, self.block_numbers * self.datasets.layout.rows // (2 * self._matrix_numbers)
-        )
+        rows = self.datasets.layout.rows
+        self.block_numbers = max(1, self.block_numbers * rows // (2 * self._matrix_numbers))
 
     @cached_property
     def _shared(self) -> list[SharedLines]:
-        energy, cells, found = self.experiment.beam.energy, self.solver.specimen.cells, []
+        energy, specimen, found = self.experiment.beam.energy, self.solver.specimen, []
         for loss, transitions in sharing_exits(self.transitions, SAME_ENERGY * energy):
-            alike: dict[bytes, list] = {}
+            by_atoms = defaultdict(list)
             for line in transitions:
-                alike.setdefault(b"".join(cell.groups[line.edge].tobytes() for cell in cells), []).append(
-                    line
-                )
-            for lines in alike.values():
-                wavenumbers = [wavenumber(energy - line.loss) for line in lines]
-                b_iso = self.solver.specimen.frozen_b(lines[0].edge)
-                found.append(
-                    SharedLines(
-                        loss, lines, wavenumbers, self.solver.specimen.group_counts[lines[0].edge], b_iso
-                    )
-                )
+                by_atoms[b"".join(cell.groups[line.edge].tobytes() for cell in specimen.cells)].append(line)
+            for lines in by_atoms.values():
+                wavenumbers, edge = [wavenumber(energy - line.loss) for line in lines], lines[0].edge
+                groups, b_iso = specimen.group_counts[edge], specimen.frozen_b(edge)
+                found.append(SharedLines(loss, lines, wavenumbers, groups, b_iso))
         return found
 
     def of_pass(self, one: Pass, positions: Floats) -> list[Floats]:
@@ -246,9 +242,7 @@ class SlicedLoss(SlicedSignal):
         return {kind: repeats * count for kind, count in summed(*steps).items()}
 
     def working_bytes(self, slicing: Slicing) -> int:
-        one = self.passes(
-            self.solver.reuse.tilts[0], slicing, 0 if self.solver.specimen.has_arrangements else None
-        )[0]
+        one = self._largest(slicing)
         planes = max(shared.planes for shared in self._shared) * (1 if self.experiment.probe else LANES)
         each = 8 * self.solver.slice_counts(one).max() + 16 * planes
         matrices = 32 * self._matrix_numbers * len(self.solver.scan.places)
@@ -267,29 +261,23 @@ class SlicedXRays(SlicedSignal):
     def parts_of(self, points: Integers, images: list[Floats], slicing: Slicing) -> Iterator[Part]:
         by_edge = np.split(images[0], np.cumsum(self._counts)[:-1], axis=3)
         for sites, per_atom in (self._per_atom(sites, slicing) for sites in self.sites):
-            yield Part(
-                points, slice(None), by_edge[sites.edge][..., sites.rows] * per_atom[:, None], None, sites
-            )
+            y_pfts = by_edge[sites.edge][..., sites.rows] * per_atom[:, None]
+            yield Part(points, slice(None), y_pfts, None, sites)
 
     def pass_steps(self, one: Pass, positions: Floats) -> Steps:
-        steps = self._way(
-            one, self.solver.wave_count(one, yields.MIXING), self.solver.slice_counts(one).max()
-        )
+        waves = self.solver.wave_count(one, yields.MIXING)
+        steps = self._way(one, waves, self.solver.slice_counts(one).max())
         return steps | {"density": steps["split step"]}
 
 
 class SlicedPattern(SlicedSignal):
     def passes(self, tilt: Floats, slicing: Slicing, arrangement: int | None) -> list[Pass]:
-        return self.solver.passes(
-            tilt, slicing, arrangement, in_families=bool(self.experiment.detector.shape)
-        )
+        in_families = bool(self.experiment.detector.shape)  # a direction that is traced back is its own
+        return self.solver.passes(tilt, slicing, arrangement, in_families)
 
     def of_pass(self, one: Pass, positions: Floats) -> list[Floats]:
-        return [
-            (patterns.traced_back if self._is_traced(one) else patterns.collected)(
-                self.solver, one, positions
-            )
-        ]
+        pattern = patterns.traced_back if self._is_traced(one) else patterns.collected
+        return [pattern(self.solver, one, positions)]
 
     def asked(self, one: Pass, positions: Floats) -> Floats:
         """An arrangement gives a position's images under the symmetry at no cost, and their mean has less

@@ -6,6 +6,9 @@ import numpy as np
 
 from mpibloch import limits
 from mpibloch.crystal.cell import Cell
+from mpibloch.multislice.resolution import coherent_width, direction_step
+from mpibloch.quadrature.lattices import node_count
+from mpibloch.quadrature.levels import MAX_NODES
 from mpibloch.setup.experiment import Experiment
 
 # Bloch waves cost about the cube of a cell's volume, and multislice its area. docs/multislice.md has the
@@ -86,6 +89,15 @@ def multislice_obstacle(experiment: Experiment) -> tuple[str, str] | None:
             key,
             f"the beam is {slant:.0f}° from the normal, and multislice takes {limits.SLICED_DEGREES:g}°",
         )
+    if (width := coherent_width(experiment, 1)) > limits.SLICED_PROBE:
+        return "probe", (
+            f"its defocus, its aberrations or a narrow cone or aperture need {width:,.0f} Å about it, and "
+            f"multislice takes {limits.SLICED_PROBE:g} Å"
+        )
+    aperture = experiment.detector.shape if experiment.edges else None
+    for key, shape in ("beam.convergence_mrad", experiment.beam.cone), ("detector.aperture_mrad", aperture):
+        if node_count(shape, geometry.wavenumber, direction_step(experiment, shape, 1)) > MAX_NODES:
+            return key, f"it needs more than the limit of {MAX_NODES:,} directions"
     for slab in (slab for slab in stack.slabs if slab.amorphous):
         for edge in experiment.edges:
             if any(map(edge.ionises, slab.medium.crystal.structure.sites)):

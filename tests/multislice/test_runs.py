@@ -48,6 +48,8 @@ def test_a_job_that_names_no_method_gets_the_one_that_suits_it(keys, name):
         ({"sample": {"thickness_nm": 2000}}, "sample.thickness_nm: 2000 nm is past the limit"),
         ({"sample": {"thickness_nm": 2, "normal": [0, 2, 1]}}, "sample.normal: the beam is 63°"),
         ({"model": {"momentum_transfer": "paper"}}, "model.momentum_transfer: multislice"),
+        ({"beam": CONE, "probe": {"defocus_nm": 1e5}}, "probe: its defocus"),
+        ({"detector": {"aperture_mrad": [400, 400.1]}}, "detector.aperture_mrad: it needs more"),
         ({"layers": [AMORPHOUS]}, "cannot ionise the Fe of an amorphous layer"),
         ({"sample": {"thickness_nm": 0.01}}, "no Fe atom of this edge lies within the foil"),
     ],
