@@ -70,7 +70,8 @@ def perfect_crystals() -> Iterator[tuple[str, Keys]]:
         "sample": {"thickness_nm": 50 * 0.3112},
         "beam": {"energy_kev": 200, "direction": [1, 1, 0], "g": [0, 0, 2], "tilt": TILT},
     }
-    spacing = 1 / np.linalg.norm(np.linalg.inv(lattice_of(TRICLINIC["cell"]))[:, 2])
+    reciprocal = np.linalg.inv(lattice_of(TRICLINIC["cell"])).T
+    spacing = 1 / np.linalg.norm(reciprocal[2])
     triclinic = {
         "crystal": TRICLINIC,
         "sample": {"thickness_nm": 5 * spacing, "normal": [0, 0, 1]},
@@ -84,8 +85,21 @@ def perfect_crystals() -> Iterator[tuple[str, Keys]]:
         for signal, keys in signals(edge, x_ray).items():
             own: Keys = job | keys | {"beam": job["beam"] | keys.get("beam", {})}
             if "probe" in keys and job is triclinic:  # a probe needs a surface across the beam
-                own["sample"] = {"thickness_nm": 15}
+                own["beam"]["direction"] = (reciprocal[2] @ reciprocal.T).tolist()
             yield f"{name}, {signal}", own
+    # Bloch waves cut the potential at the surfaces, where multislice has whole atoms. Here there is none to
+    # cut.
+    cell = [3.1, 3.4, 6.0, 82, 97, 104]
+    reciprocal = np.linalg.inv(lattice_of(cell)).T
+    sites = [site("Ti", 0.1, 0.2, 0.45, b_iso=2), site("O", 0.55, 0.4, 0.583, b_iso=2)]
+    own = own | {
+        "crystal": {"cell": cell, "sites": sites},
+        "sample": {"thickness_nm": 3 / np.linalg.norm(reciprocal[2])},
+    }
+    yield (
+        "layered triclinic, 4D-STEM",
+        own | {"beam": own["beam"] | {"direction": (reciprocal[2] @ reciprocal.T).tolist()}},
+    )
     yield (
         "iron, two-beam EMCD at 9.5°",
         {

@@ -15,6 +15,10 @@ from mpibloch.signals.norms import limits_of, relative_errors
 
 FOLDER = Path(__file__).parents[1] / "reference"
 CRYSTALS = dict(perfect_crystals())
+CUT_ATOMS = (
+    "AlN, 4D-STEM",
+    "triclinic, 4D-STEM",
+)  # they show whether the surfaces cut atoms; a layered one does not
 
 
 @pytest.mark.parametrize("name", ["iron-dopant", "iron-interface"])
@@ -34,10 +38,10 @@ def test_frozen_phonons_give_the_energy_loss_and_its_magnetic_part():
     np.testing.assert_allclose(result.magnetic.ravel(), expected[:, 4], rtol=0.03)
 
 
-@pytest.mark.parametrize("name", [name for name in CRYSTALS if name != "triclinic, 4D-STEM"])
+@pytest.mark.parametrize("name", CRYSTALS)
 def test_a_perfect_crystal_gives_what_bloch_waves_do(name):
     errors = against_exact(CRYSTALS[name], 400, {"name": "fast", "tolerance": 0.003})
-    assert errors.over(limits_of(0.01)) < 1
+    assert errors.over(limits_of(0.015 if name in CUT_ATOMS else 0.01)) < 1
 
 
 @pytest.mark.parametrize(
