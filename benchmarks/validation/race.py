@@ -1,9 +1,8 @@
 """Multislice beside abTEM, on one core. `python -m benchmarks race PYTHON [JOB ...]`.
 
-PYTHON is that of an environment with abTEM 1.0.12. abTEM gets FFTW, the smallest box and grid that keep 1%,
-and the crystal's symmetry, and its start-up is not counted. Its frozen phonons run a few times, and the time
-for a noise of 1% follows from their scatter. Its core-loss scan runs at a few places, and its time is scaled
-to all.
+PYTHON is that of an environment with abTEM 1.0.12. abTEM gets FFTW, a small box, a coarse grid and the
+crystal's symmetry, and its start-up is not counted. Its frozen phonons run a few times, and the time for a
+noise of 1% follows from their scatter. Its core-loss scan runs at a few places, and is scaled to all.
 """
 
 import argparse

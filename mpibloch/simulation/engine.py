@@ -11,8 +11,7 @@ from mpibloch.quadrature.lattices import node_count
 from mpibloch.quadrature.levels import MAX_NODES
 from mpibloch.setup.experiment import Experiment
 
-# Bloch waves cost about the cube of a cell's volume, and multislice its area. docs/multislice.md has the
-# timings.
+# Bloch waves cost about the cube of a cell's volume, and multislice its area.
 LONG_SIDE, LARGE_VOLUME = 20.0, 1200.0  # Å and Å³ of a supercell; a garnet's primitive cell has 950 Å³
 SCANNED_VOLUME = 170.0  # under a probe; a spinel's has 150 Å³
 OVERLAPPING_DISCS = 4.0  # at one pixel of a pattern
