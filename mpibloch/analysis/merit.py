@@ -6,7 +6,7 @@ For a scheme, the signal is the difference of the magnetic parts and a that of t
 `other` is the signal of a site that is to be kept out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,10 +23,10 @@ class Merit:
     wanted: Floats  # one for the groups of sites whose signal is sought, else zero
     unwanted: Floats
     dose: float
-    counts_per_nm: float  # for each Å² of cross-section per atom
+    strength: float  # makes the cross-section absolute
+    atoms: Callable[[Floats | float], Floats]  # of each group, in a column 1 Å² wide and so many nm long
     background: float
     asymmetry: float
-    counts_in_layers: float = 0.0  # likewise
 
     @property
     def paired(self) -> bool:
@@ -63,7 +63,7 @@ class Merit:
 
     def counts(self, thickness: Floats | float) -> Floats:
         """For each Å² of cross-section per atom."""
-        return np.asarray(self.counts_per_nm * thickness + self.counts_in_layers)
+        return np.asarray(self.dose * self.strength * self.atoms(thickness).sum(axis=0))
 
     def _squares(self, parts: Floats, thickness: Floats | float) -> tuple[Floats, Floats, Floats]:
         counts, signal, plain, other = parts * self.counts(thickness)

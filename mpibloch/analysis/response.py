@@ -1,6 +1,6 @@
 """What the analysis takes from the physics: an edge's groups of atoms, their weights and their scale."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from mpibloch.inelastic.dipole import (
 )
 from mpibloch.inelastic.edges import Edge
 from mpibloch.job.model import Job
+from mpibloch.signals.atom_counts import atom_counter
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,20 +26,17 @@ class Group:
 
     label: str
     name: str  # the label, and its layer unless that is [crystal]
-    atoms_per_nm: float  # in a column 1 Å² wide along the beam, for each nm of sample.thickness_nm
-    atoms_in_layer: float  # in that column, if they lie in a further layer
     direction: Floats  # of a positive moment, in the beam's frame
     moment: Floats  # M, integrated over a table
     plain: Floats  # the packed weights of N in the dipole model: [c, c], or [E, c, c] for a table
     magnetic: Floats  # and of M
 
-    def atoms(self, thickness: Floats | float) -> Floats:
-        """In that column, at these values of sample.thickness_nm."""
-        return np.asarray(self.atoms_per_nm * thickness + self.atoms_in_layer)
 
-
-def atoms_of(groups: Iterable[Group], thickness: Floats | float) -> Floats:
-    return np.asarray(sum(group.atoms(thickness) for group in groups))
+def atoms_in_column(job: Job, index: int) -> Callable[[Floats | float], Floats]:
+    """It gives the edge's atoms in a column 1 Å² wide along the beam as [group, ...], for any array of
+    sample.thickness_nm."""
+    counter, cosine = atom_counter(job, job.method, index), job.geometry.normal[2]
+    return lambda nm: counter(10 * np.ravel(nm)).reshape(-1, *np.shape(nm)) / cosine
 
 
 def edge_groups(job: Job, index: int) -> list[Group]:
@@ -49,14 +47,9 @@ def edge_groups(job: Job, index: int) -> list[Group]:
         if edge.spectrum:
             moment = np.diff(edge.spectrum.energy) @ (moment[1:] + moment[:-1]) / 2
         plain, magnetic = (pack(np.conj(weights) + 0j) for weights in site_weights(target, edge, site))
-        slab = job.stack.slab_of(group)
-        density = float(group.density / job.geometry.normal[2])
-        name, atoms = group.label, (10 * density, 0.0)
-        if (number := job.layer_numbers[slab]) is not None:
-            name = f"{name} (layers.{number})"
-            atoms = (0.0, density * job.layers[number].thickness)
-        along = moment_direction(target, site)
-        groups.append(Group(group.label, name, *atoms, along, moment, plain, magnetic))
+        number = job.layer_numbers[job.stack.slab_of(group)]
+        name = group.label if number is None else f"{group.label} (layers.{number})"
+        groups.append(Group(group.label, name, moment_direction(target, site), moment, plain, magnetic))
     return groups
 
 

@@ -4,16 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpibloch.analysis.response import atoms_of, edge_groups, unit_moment
+from mpibloch.analysis.response import atoms_in_column, edge_groups, unit_moment
 from mpibloch.arrays import Floats
 from mpibloch.axes import Axis, Dataset, Place, peak, slices
 from mpibloch.job.model import Job
-from mpibloch.methods.table import is_sliced
-from mpibloch.multislice.box import Box
-from mpibloch.multislice.foils import group_shares
-from mpibloch.multislice.specimen import Specimen
 from mpibloch.results.display import Labelled, Printed, microscope_settings
 from mpibloch.results.result import Result, axes_of, edge_units
+from mpibloch.setup.specimen import shares_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +65,7 @@ def site_maps(result: Result, job: Job, index: int, at: Place | None = None) -> 
     parts = slices(whole, at)
     groups, thickness = edge_groups(job, index), result.thickness[parts[0]]
     names = np.array([group.name for group in groups])
-    by_group = np.array([g.atoms(thickness) / atoms_of(groups, thickness) for g in groups])
-    if is_sliced(job.method):  # a foil then holds only the atoms within it
-        specimen = Specimen(job)
-        by_group = group_shares(specimen, Box.of(specimen, 1), index)[:, parts[0]]
-    labels, shares = _by_label(names, by_group)
+    labels, shares = _by_label(names, shares_of(atoms_in_column(job, index)(thickness)))
     data = {
         part: _by_label(names, result[f"{name}/site_{part}"][:, *parts])[1]
         for part in ("intensity", "magnetic")

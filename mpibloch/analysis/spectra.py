@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from mpibloch.analysis.losses import Channels, Span
-from mpibloch.analysis.response import Group, atoms_of, continuum_strength, edge_groups, strength
+from mpibloch.analysis.response import Group, atoms_in_column, continuum_strength, edge_groups, strength
 from mpibloch.arrays import Floats
 from mpibloch.axes import Dataset
 from mpibloch.inelastic.edges import Edge
@@ -86,16 +86,17 @@ def single_scattering(
     energy, labels = (bounds[1:] + bounds[:-1]) / 2, site_labels(job)
     groups = [edge_groups(job, index) for index in range(len(job.edges))]
     thickness = next(iter(channels.values())).thickness
+    per_nm = [atoms_in_column(job, index)(thickness) / thickness for index in range(len(job.edges))]
     by_label = {
-        (edge.element, name): atoms_of((group for group in some if group.name == name), thickness)
-        for edge, some in zip(job.edges, groups, strict=True)
+        (edge.element, name): counts[[group.name == name for group in some]].sum(axis=0)
+        for edge, some, counts in zip(job.edges, groups, per_nm, strict=True)
         for name in {group.name for group in some}
     }
     positions = next(iter(channels.values())).parts.shape[3:]
     values = np.zeros((2, len(labels), *positions, len(energy)))
     scattered = np.zeros(values.shape[2:]) if absolute else None
     for index, found in channels.items():
-        edge, atoms = job.edges[index], atoms_of(groups[index], thickness) / thickness
+        edge, atoms = job.edges[index], per_nm[index].sum(axis=0)
         first, last = np.searchsorted(bounds, edge_span(edge, bounds, shape) or ())
         window = slice(max(first - 1, 0), last)
         for number, group in enumerate(groups[index]):
@@ -107,7 +108,7 @@ def single_scattering(
             values[1, labels.index(group.name), ..., window] += magnetic
             if scattered is not None:
                 scattered[..., window] += strength(job, index)[0] * intensity
-    values /= sum(by_label.values()) / thickness
+    values /= np.maximum(sum(by_label.values()), 1e-300)
     return values, scattered
 
 

@@ -137,13 +137,13 @@ class Foils:
         for slab in slabs:
             cell, planes = self._specimen.cells[slab], self._box.planes.get(slab)
             top, bottom = ends[slab : slab + 2]
-            for some in (
-                self._crystal(cell, planes, top, bottom) if planes else self._amorphous(cell, top, bottom)
-            ):
-                atoms += some
+            if planes:
+                atoms += self._crystal(cell, planes, top, bottom)
+            else:
+                atoms = sum(self._amorphous(cell, top, bottom), atoms)
         return atoms[atoms.depths.argsort(kind="stable")]
 
-    def _crystal(self, cell: SlabCell, planes: Planes, top: float, bottom: float) -> Iterator[AtomList]:
+    def _crystal(self, cell: SlabCell, planes: Planes, top: float, bottom: float) -> AtomList:
         own, positions = _between(planes, top, bottom)
         corner = np.array(self._window.start) @ self._box.sides
         to_cells = np.linalg.inv(planes.sides)
@@ -162,7 +162,7 @@ class Foils:
         rows = np.concatenate(found)
         entries = (in_cell[rows] + shifts.repeat([*map(len, found)], axis=0)) @ planes.sides + corner
         own = own[rows]
-        yield AtomList(
+        return AtomList(
             positions[rows, 2], entries, cell.cell.occupancies[own], cell.scatterers[own], cell.groups.T[own]
         )
 
@@ -178,22 +178,15 @@ class Foils:
             )
 
 
-def ionised_per_area(specimen: Specimen, box: Box) -> list[Floats]:
-    """For each edge, its atoms under 1 Å² of the surface, as [group, foil]."""
-    stack = specimen.stack
-    counts = [np.zeros((count, len(stack.series))) for count in specimen.group_counts]
+def ionised_per_area(specimen: Specimen, box: Box, depths: Floats) -> list[Floats]:
+    """For each edge, its atoms under 1 Å² of the surface as [group, foil], between these `Stack.depths`."""
+    counts = [np.zeros((count, depths.shape[1])) for count in specimen.group_counts]
     for slab, planes in box.planes.items():
-        cell, top, bottom = specimen.cells[slab], *stack.depths[slab : slab + 2, :, None]
+        cell, top, bottom = specimen.cells[slab], *depths[slab : slab + 2, :, None]
         copies = (_planes_above(planes, bottom) - _planes_above(planes, top)) * cell.cell.occupancies
         for total, groups in zip(counts, cell.groups, strict=True):
             np.add.at(total, groups[groups >= 0], copies.T[groups >= 0] / area(planes.sides))
     return counts
-
-
-def group_shares(specimen: Specimen, box: Box, edge: int) -> Floats:
-    """[group, foil]: how the edge's atoms in each foil are shared among its groups."""
-    counts = ionised_per_area(specimen, box)[edge]
-    return np.asarray(counts / counts.sum(axis=0).clip(1e-300))
 
 
 def _planes_above(planes: Planes, depth: Floats | float) -> Floats:

@@ -22,7 +22,7 @@ from mpibloch.multislice.illumination import Lit, ProbeFamily, are_plane_waves_f
 from mpibloch.multislice.passage import Passage
 from mpibloch.multislice.resolution import RESOLVING, WIDTH, coherent_width, direction_step
 from mpibloch.multislice.scan import ProbePlaces
-from mpibloch.multislice.specimen import Specimen
+from mpibloch.multislice.specimen import specimen_of
 from mpibloch.multislice.transmission import Transmissions
 from mpibloch.plan import Reuse, Slicing
 from mpibloch.quadrature.lattices import Stencil, square
@@ -77,10 +77,12 @@ class SliceSolver:
     def __init__(self, experiment: Experiment, choice: Choice, reuse: Reuse, meter: Meter) -> None:
         self.experiment, self.choice, self.reuse, self.meter = experiment, choice, reuse, meter
         self.store = Store()
-        self.specimen, self.k = Specimen(experiment), experiment.geometry.wavenumber
+        self.specimen, self.k = specimen_of(experiment), experiment.geometry.wavenumber
         self.cone_radius = self.k * experiment.beam.convergence
         self.scan = ProbePlaces(experiment.probe, self.cone_radius)
-        self.ionised_per_area = cache(lambda box: ionised_per_area(self.specimen, box))
+        self.ionised_per_area = cache(
+            lambda box: ionised_per_area(self.specimen, box, experiment.stack.depths)
+        )
         self._boxes: dict[bytes, Box] = {}
         self._places: dict[tuple[Box, Window], Integers] = {}
         self.box = cache(self._box)

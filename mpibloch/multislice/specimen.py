@@ -1,7 +1,7 @@
 """The stack as atoms, in the frame of its surface: z is the depth, and x and y lie in the surface."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -114,6 +114,9 @@ class Specimen:
         own = np.array(cell.elements).astype(np.int64)
         cell = replace(cell, positions=cell.positions + cell.origin, origin=np.zeros(3))
         return SlabCell(cell, numbers[own], groups[:, own])
+
+
+specimen_of = lru_cache(2)(Specimen)  # a million atoms take a minute
 
 
 def on_sphere(across: Floats, k: float) -> Floats:

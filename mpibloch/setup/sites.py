@@ -10,6 +10,7 @@ from mpibloch.arrays import Floats, Integers
 from mpibloch.bloch.symmetry import IDENTITY, Operation, canonical
 from mpibloch.inelastic.transitions import Atoms, SiteGroup
 from mpibloch.setup.experiment import Experiment
+from mpibloch.setup.specimen import shares_of
 
 MAX_SYMMETRIC_ATOMS = 500  # past this, their images take longer to find than they save
 
@@ -36,13 +37,13 @@ def find_sites(experiment: Experiment) -> Iterator[EdgeSites]:
     stack = experiment.stack
     for edge, groups in enumerate(map(experiment.groups, experiment.edges)):
         slabs = [stack.slab_of(group) for group in groups]
-        shares = stack.slab_shares(groups)
+        shares = shares_of(stack.atoms(groups))
         for slab in dict.fromkeys(slabs):
             rows = slice(slabs.index(slab), slabs.index(slab) + slabs.count(slab))
             key = slab, *(group.sites for group in groups[rows])
             if key not in known:
                 known[key] = Atoms.of(groups[rows])
-            yield EdgeSites(edge, slab, groups[rows], rows, known[key], shares[slab])
+            yield EdgeSites(edge, slab, groups[rows], rows, known[key], shares[rows].sum(axis=0))
 
 
 class Symmetry:

@@ -199,20 +199,8 @@ class Stack:
         return [slab.target for slab in self.slabs].index(group.target)
 
     def atoms(self, groups: Sequence[SiteGroup]) -> Floats:
-        """The number of these groups' atoms under 1 Å² of the surface, as [slab, foil]."""
-        slabs = [self.slab_of(group) for group in groups]
-        densities = np.bincount(slabs, [group.density for group in groups], len(self.slabs))
-        return np.asarray(densities[:, None] * self.thicknesses)
-
-    def slab_shares(self, groups: Sequence[SiteGroup]) -> Floats:
-        """[slab, foil]: how the atoms of these groups are shared among the slabs."""
-        atoms = self.atoms(groups)
-        return np.asarray(atoms / atoms.sum(axis=0))
-
-    def group_shares(self, groups: Sequence[SiteGroup]) -> Floats:
-        """Each group's share of all these groups' atoms, as [group, foil]."""
-        atoms = np.array([group.density * self.thicknesses[self.slab_of(group)] for group in groups])
-        return np.asarray(atoms / atoms.sum(axis=0))
+        """The mean number of each group's atoms under 1 Å² of the surface, as [group, foil]."""
+        return np.array([group.density * self.thicknesses[self.slab_of(group)] for group in groups])
 
     @cached_property
     def operations(self) -> list[tuple[Operation, ...]]:
@@ -230,6 +218,11 @@ class Stack:
             if len(alike) == len(crystals) and _share_a_shift(alike):
                 found.append(tuple(alike.get(slab, first) for slab in self.slabs))
         return found
+
+
+def shares_of(atoms: Floats) -> Floats:
+    """Each group's share of these atoms [group, ...]; zero where a foil has none."""
+    return np.asarray(atoms / atoms.sum(axis=0).clip(1e-300))
 
 
 def _share_a_shift(operations: dict[Slab, Operation]) -> bool:

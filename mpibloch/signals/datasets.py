@@ -18,7 +18,7 @@ from mpibloch.bloch.symmetry import canonical, distinct
 from mpibloch.inelastic.channels import FormFactor, turned
 from mpibloch.setup.experiment import Experiment
 from mpibloch.setup.sites import EdgeSites, Symmetry
-from mpibloch.setup.specimen import common_shift
+from mpibloch.setup.specimen import common_shift, shares_of
 
 ELASTIC_EDGE = Axis("edge", np.zeros(1), "eV", ("elastic",))
 MAX_WAVES = 1 << 20  # pixels times terms that are held at once
@@ -75,7 +75,9 @@ class Datasets:
         self.constants: dict[str, list] = {}  # the datasets that do not depend on the position
         for index, groups in enumerate(map(experiment.groups, experiment.edges)):
             self.constants[f"edges/{index}/site_labels"] = [group.label for group in groups]
-            self.constants[f"edges/{index}/site_shares"] = list(experiment.stack.group_shares(groups)[:, 0])
+            self.constants[f"edges/{index}/site_shares"] = list(
+                shares_of(experiment.stack.atoms(groups))[:, 0]
+            )
             for name in ("intensity", "magnetic") if experiment.store_channels else ():
                 self.layout.axes[f"edges/{index}/site_{name}"] = ("site", len(groups)), foils
 

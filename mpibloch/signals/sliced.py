@@ -22,7 +22,6 @@ from mpibloch.errors import InputError
 from mpibloch.kernels.slices import LANES
 from mpibloch.metering import Steps, summed
 from mpibloch.multislice import losses, patterns, yields
-from mpibloch.multislice.foils import group_shares
 from mpibloch.multislice.forms import SharedLines
 from mpibloch.multislice.illumination import MEMBER_BYTES
 from mpibloch.multislice.meetings import Meetings
@@ -30,6 +29,7 @@ from mpibloch.multislice.solver import SAME_ENERGY, Pass, SliceSolver
 from mpibloch.multislice.symmetry import SliceSymmetry
 from mpibloch.plan import Plan, Share, Slicing
 from mpibloch.setup.sites import EdgeSites, Symmetry
+from mpibloch.setup.specimen import shares_of
 from mpibloch.signals.base import Signal
 from mpibloch.signals.datasets import Part
 from mpibloch.signals.edx import ionisations
@@ -52,8 +52,7 @@ class SlicedSignal(Signal[SliceSolver]):
         self._foils = len(self.stack.series)
         counts = solver.ionised_per_area(solver.box(1))
         for number, (edge, count) in enumerate(zip(self.experiment.edges, counts, strict=True)):
-            shares = group_shares(solver.specimen, solver.box(1), number)
-            self.datasets.constants[f"edges/{number}/site_shares"] = list(shares[:, 0])
+            self.datasets.constants[f"edges/{number}/site_shares"] = list(shares_of(count)[:, 0])
             if not count.any():
                 raise InputError(
                     f"sample.thickness_nm: no {edge.element} atom of this edge lies within the foil, whose "

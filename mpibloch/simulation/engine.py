@@ -31,9 +31,9 @@ def is_supercell(experiment: Experiment) -> bool:
         return False
     cells: list[Cell] = [crystal.cell for crystal in crystals]
     if experiment.probe and not any(is_large(cell.lattice) for cell in cells):
-        from mpibloch.multislice.specimen import Specimen  # a probe also sees where the moments differ
+        from mpibloch.multislice.specimen import specimen_of  # a probe also sees where the moments differ
 
-        cells = [Specimen(experiment).cells[slab].cell for slab in experiment.stack.crystals]
+        cells = [specimen_of(experiment).cells[slab].cell for slab in experiment.stack.crystals]
     return any(is_large(cell.lattice) for cell in cells)
 
 
@@ -42,17 +42,18 @@ def suits_multislice(experiment: Experiment) -> bool:
     names_beams = not experiment.reflections.is_chosen or any(
         one.has_own_reflections and not one.amorphous for one in experiment.layers
     )
-    if names_beams or multislice_obstacle(experiment):
-        return False
-    if is_supercell(experiment):
-        return True
+    is_cheaper = not names_beams and (is_supercell(experiment) or _has_many_discs(experiment))
+    return is_cheaper and not multislice_obstacle(experiment)
+
+
+def _has_many_discs(experiment: Experiment) -> bool:
     cone = experiment.beam.cone
     if experiment.edges or experiment.detector.shape or not cone or experiment.layers:
         return False
     from mpibloch.multislice.box import Box, area
-    from mpibloch.multislice.specimen import Specimen
+    from mpibloch.multislice.specimen import specimen_of
 
-    box, spreads = Box.of(Specimen(experiment), 1), experiment.sample.spreads
+    box, spreads = Box.of(specimen_of(experiment), 1), experiment.sample.spreads
     discs = cone.area * (experiment.geometry.wavenumber / (2 * np.pi)) ** 2 * area(box.sides)
     is_zone_axis = box.is_exact and np.linalg.norm(box.sides, axis=1).max() < LONG_SIDE / 2
     return bool(

@@ -16,6 +16,7 @@ from mpibloch.metering import Steps
 from mpibloch.plan import WHOLE_WORK, Plan, Reuse, Share
 from mpibloch.setup import spreads
 from mpibloch.setup.experiment import Experiment
+from mpibloch.signals.atom_counts import atom_counter
 from mpibloch.signals.base import Signal
 
 Member = Union[Signal, "Ensemble"]
@@ -113,14 +114,16 @@ class OverThicknesses(Ensemble):
         rest = replace(sample, spreads=replace(sample.spreads, thickness=0.0, wedge=0.0))
         super().__init__(make(replace(experiment, sample=rest), reuse))
 
+        choice, edges = self.signal.solver.choice, range(len(experiment.edges))
+        counters = [atom_counter(experiment, choice, edge) for edge in edges]
+
         def member(level: int) -> tuple[Member, Floats]:
             """The member that has all the foils, and their weights as [edge, mean, foil]."""
             foils, areas = self._foils(level)
             own = replace(experiment, sample=replace(rest, thickness=foils))
-            by_edge = [own.stack.atoms(own.groups(edge)).sum(axis=0) for edge in own.edges]
-            atoms = by_edge or [np.ones(len(foils))]
+            atoms = [counter(foils).sum(axis=0) for counter in counters] or [np.ones(len(foils))]
             weights = areas * np.array(atoms)[:, None]
-            return make(own, reuse), weights / weights.sum(axis=2, keepdims=True)
+            return make(own, reuse), weights / weights.sum(axis=2, keepdims=True).clip(1e-300)
 
         self._member = lru_cache(1)(member)
 

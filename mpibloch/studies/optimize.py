@@ -9,7 +9,7 @@ import numpy as np
 
 from mpibloch.analysis import schemes
 from mpibloch.analysis.merit import ASYMMETRY, COUNTS, OTHER, SIGNAL, Merit
-from mpibloch.analysis.response import Group, edge_groups, strength
+from mpibloch.analysis.response import Group, atoms_in_column, edge_groups, strength
 from mpibloch.analysis.schemes import Scheme
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
@@ -51,8 +51,7 @@ def rank(study: Study, edge: int | str, aim: Aim) -> Ranking:
     wanted, unwanted = _sites(groups, aim.separate)
     scheme, notes = _scheme(planner, aim, groups, wanted)
     factor, note = study.team.from_first(lambda: strength(job, index))
-    per_nm, in_layers = dose * factor * np.sum([(g.atoms_per_nm, g.atoms_in_layer) for g in groups], axis=0)
-    merit = Merit(scheme, wanted, unwanted, dose, per_nm, background, asymmetry, in_layers)
+    merit = Merit(scheme, wanted, unwanted, dose, factor, atoms_in_column(job, index), background, asymmetry)
     score: Score = merit.snr if aim.snr is None else lambda parts, t: 1 / merit.dose_for(target, parts, t)
     radius, scores, parts = planner.search(merit, score, aim.robust)
     if not scores.any():
@@ -68,7 +67,7 @@ def rank(study: Study, edge: int | str, aim: Aim) -> Ranking:
         drift = max(drift, *np.abs(slipped[:2, 1, 0] / held[:2] - 1))
         # Only the changes are taken from the direct sums, whose quadrature is not the map's.
         cases = held[:, None, None] + slipped - slipped[:, 1:2, :1]
-        condition = _condition(planner, merit, place, radius[place], cases, groups, target, aim.robust)
+        condition = _condition(planner, merit, place, radius[place], cases, target, aim.robust)
         rows.append((condition, place))
     if aim.robust:
         rows.sort(key=lambda row: (0 if aim.snr is None else row[0].dose, -row[0].worst_snr))
@@ -131,7 +130,6 @@ def _condition(
     index: tuple[int, ...],
     radius: float,
     cases: Floats,
-    groups: list[Group],
     target: float,
     robust: bool,
 ) -> Condition:
@@ -143,7 +141,7 @@ def _condition(
     lost = [max(0.0, float(1 - part.min() / snr[1, 0])) for part in (snr[:, 0], snr[1, 1:5], snr[1, 5:])]
     contrast = None
     if merit.unwanted.any():
-        atoms = np.array([group.atoms(place["thickness"]) for group in groups])
+        atoms = merit.atoms(place["thickness"])
         other = abs(held[OTHER]) / (atoms @ merit.unwanted)
         contrast = float(abs(held[SIGNAL]) / (atoms @ merit.wanted) / other) if other else math.inf
     return Condition(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from launching import command, numbers, write_job
-from supercells import CONE, FROZEN, MOMENT, PATTERN, A, iron, job_with
+from supercells import CONE, FROZEN, MOMENT, PATTERN, X_RAYS, A, iron, job_with
 
 import mpibloch
 from mpibloch.errors import InputError
@@ -132,3 +132,33 @@ def test_plots_mark_columns_only_where_atoms_line_up():
     assert atom_columns(read_job(job_with(crystal=deep, **SCAN)), axis, axis).keys() == {"Fe+Co", "Fe"}
     for direction in [0, 1, 6], [0, 1, 20]:
         assert not atom_columns(read_job(job_with(beam=CONE | {"direction": direction})), axis, axis)
+
+
+def test_a_wedge_takes_the_mean_over_the_parts_that_hold_the_dopant():
+    """Its X-rays do not depend on what lies below it, and the thin half of the wedge has none."""
+    job = job_with(
+        X_RAYS, crystal=iron((1, 1, 12), at_0_0_5={"element": "Co"}), edges=[{"element": "Co", "shell": "K"}]
+    )
+    flat, wedge = (
+        mpibloch.run(job | {"sample": {"thickness_nm": 0.54 * A} | spread}).intensity
+        for spread in ({}, {"wedge_nm": 1.5})
+    )
+    np.testing.assert_allclose(wedge, flat, rtol=2e-3)
+
+
+def test_the_counts_of_a_dopant_do_not_depend_on_the_cell_below_the_foil():
+    def counts(cells):
+        job = job_with(
+            crystal=iron((1, 1, cells), at_0_0_3={"element": "Co"}),
+            sample={"thickness_nm": [0.2 * A, 0.6 * A]},  # the first foil ends above it
+            detector={"unit": "mrad", "x": 6, "y": [-7, 7], "aperture_mrad": 2},
+            edges=[{"element": "Co", "shell": "L23", "model": "dipole"}],
+            magnetism={"moments": {"Co": MOMENT}},
+        )
+        result = mpibloch.run(job)
+        spectra, best = mpibloch.spectrum(result, dose=1e9), mpibloch.optimize(result, dose=1e9).conditions[0]
+        assert not spectra.counts[0].any() and not spectra.intensity[0].any()
+        assert best.thickness_nm == pytest.approx(0.6 * A)
+        return spectra.counts.sum(), best.counts
+
+    np.testing.assert_allclose(counts(8), counts(16), rtol=1e-3)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpibloch.analysis.losses import Channels
-from mpibloch.analysis.response import Group, atoms_of, edge_groups, unit_moment
+from mpibloch.analysis.response import Group, atoms_in_column, edge_groups, unit_moment
 from mpibloch.arrays import Floats
 from mpibloch.job.model import Job
 
@@ -58,6 +58,7 @@ def site_responses(
     """
     groups = [(index, n, group) for index in l3 for n, group in enumerate(edge_groups(job, index))]
     labels, sizes, vectors = _shares([group for _, _, group in groups])
+    per_nm = {n: atoms_in_column(job, n)(one.thickness).sum(axis=0) / one.thickness for n, one in l3.items()}
     plain: Floats = np.zeros(())
     responses: dict[str, list[Floats]] = {label: [] for label in labels}
     strength = 1.0
@@ -68,8 +69,7 @@ def site_responses(
         else:
             t, spin = (l3[index].signal(number, energy, w.ravel()) for w in (np.eye(3), unit_moment(vector)))
             orbit = spin
-        thickness = l3[index].thickness
-        atoms = atoms_of((other for edge, _, other in groups if edge == index), thickness) / thickness
+        atoms = per_nm[index]
         plain = plain + (atoms * t).reshape(-1, len(energy))
         if group.label in responses:
             responses[group.label].append((atoms * [spin, orbit]).reshape(2, -1, len(energy)))
