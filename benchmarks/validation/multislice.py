@@ -6,6 +6,8 @@
 import sys
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -15,6 +17,7 @@ from scipy import fft
 
 from benchmarks.speed import FOLDER
 from benchmarks.timing import best_seconds, print_header, print_row, run
+from mpibloch.bloch.beams import BeamChooser, Beams
 from mpibloch.crystal.metric import lattice_of
 from mpibloch.job.loading import load
 from mpibloch.job.reader import read_job
@@ -24,6 +27,7 @@ from mpibloch.plan import Plan, Slicing
 from mpibloch.signals.norms import Errors, pattern_errors, relative_errors
 
 Keys = dict[str, Any]
+BEAMS, IMAGE_BEAMS = 630, 300  # an image takes hundreds of whole solves
 
 
 def site(element: str, *position: float, b_iso: float = 1.2) -> Keys:
@@ -54,12 +58,17 @@ PROBE = {"x": [0, 1.1], "y": 0.6, "defocus_nm": 3, "aberrations": {"C12": 4, "ph
 
 def signals(edge: Keys, x_ray: Keys) -> dict[str, Keys]:
     cone, elastic = {"convergence_mrad": 7}, {"kind": "elastic"}
+    loss, x_rays = {"detector": PIXELS, "edges": [edge]}, {"detector": {"kind": "edx"}, "edges": [x_ray]}
+    scanned = {"beam": cone, "probe": PROBE}
     return {
-        "energy loss": {"detector": PIXELS, "edges": [edge]},
-        "X-rays": {"detector": {"kind": "edx"}, "edges": [x_ray]},
+        "energy loss": loss,
+        "X-rays": x_rays,
         "spots": {"detector": elastic | {"x": [-1, 0, 1], "aperture_mrad": 2}},
         "discs": {"detector": elastic | PIXELS, "beam": cone},
-        "4D-STEM": {"detector": elastic | PIXELS, "beam": cone, "probe": PROBE},
+        "4D-STEM": {"detector": elastic | PIXELS} | scanned,
+        "dark-field image": {"detector": elastic | {"aperture_mrad": [12, 30]}} | scanned,
+        "X-ray image": x_rays | scanned,
+        "energy-loss image": loss | {"detector": {"unit": "mrad", "x": 9, "y": 8}} | scanned,
     }
 
 
@@ -86,20 +95,9 @@ def perfect_crystals() -> Iterator[tuple[str, Keys]]:
             own: Keys = job | keys | {"beam": job["beam"] | keys.get("beam", {})}
             if "probe" in keys and job is triclinic:  # a probe needs a surface across the beam
                 own["beam"]["direction"] = (reciprocal[2] @ reciprocal.T).tolist()
+            if "image" in signal:  # its oblique terms need fewer directions in a thin foil
+                own["sample"] = job["sample"] | {"thickness_nm": 0.32 * job["sample"]["thickness_nm"]}
             yield f"{name}, {signal}", own
-    # Bloch waves cut the potential at the surfaces, where multislice has whole atoms. Here there is none to
-    # cut.
-    cell = [3.1, 3.4, 6.0, 82, 97, 104]
-    reciprocal = np.linalg.inv(lattice_of(cell)).T
-    sites = [site("Ti", 0.1, 0.2, 0.45, b_iso=2), site("O", 0.55, 0.4, 0.583, b_iso=2)]
-    own = own | {
-        "crystal": {"cell": cell, "sites": sites},
-        "sample": {"thickness_nm": 3 / np.linalg.norm(reciprocal[2])},
-    }
-    yield (
-        "layered triclinic, 4D-STEM",
-        own | {"beam": own["beam"] | {"direction": (reciprocal[2] @ reciprocal.T).tolist()}},
-    )
     yield (
         "iron, two-beam EMCD at 9.5°",
         {
@@ -113,6 +111,21 @@ def perfect_crystals() -> Iterator[tuple[str, Keys]]:
     )
 
 
+@contextmanager
+def beams_on_the_sphere() -> Iterator[None]:
+    """The Bloch equations drop γ², which turns a beam at s from the Ewald sphere by s²t/2k. That phase counts
+    only under a probe. Here each beam's diagonal is its true distance from the sphere, which mends it."""
+    choose = BeamChooser.choose
+
+    def mended(*arguments: Any, **options: Any) -> Beams:
+        beams = choose(*arguments, **options)
+        p, s = 0.5 / beams.scales**2, beams.excitation
+        return replace(beams, excitation=np.sqrt(np.maximum(p * p + 2 * p * s, 0)) - p)
+
+    with patch.object(BeamChooser, "choose", mended):
+        yield
+
+
 def against_exact(job: Keys, beams: int, method: Keys) -> Errors:
     job = job | {"model": {"thermal": "absorbed"}}
     results = (
@@ -124,10 +137,14 @@ def against_exact(job: Keys, beams: int, method: Keys) -> Errors:
 
 
 def exact() -> None:
-    print_header("Multislice against `exact` with 630 beams", "case", "rms", "largest", "magnetic/intensity")
+    titles = "case", "beams", "rms", "largest", "magnetic/intensity", "rms, with the beams on the sphere"
+    print_header("Multislice against `exact`", *titles)
     for name, job in perfect_crystals():
-        errors = against_exact(job, 630, {"name": "exact"})
-        print_row(name, *(f"{error:.2%}" for error in errors))
+        beams = IMAGE_BEAMS if "image" in name else BEAMS
+        cells = [f"{error:.2%}" for error in against_exact(job, beams, {"name": "exact"})]
+        with beams_on_the_sphere():
+            mended = f"{against_exact(job, beams, {'name': 'exact'}).rms:.2%}" if "probe" in job else ""
+        print_row(name, beams, *cells, mended)
 
 
 def longer(times: int) -> Keys:

@@ -14,6 +14,7 @@ from mpibloch.methods.fast.sums import contraction_of, wave_of
 from mpibloch.quadrature.depths import FEWEST_STEPS, Depths
 
 BEAT_STEP = 1.2  # radians between depths that resolve G_z; the midpoint rule is then 6% high on its term
+MEMBER_RATIO = 4  # of outgoing to incoming members; it sets only the speed
 MAX_PRODUCTS = 1 << 24  # numbers held at once, unless one depth has more
 
 
@@ -44,6 +45,12 @@ class SampledFamily:
         self.values, self.nbytes = values.transpose(1, 3, 2, 4, 5, 0, 6), values.nbytes
 
 
+def _kept_bright(incoming: SampledFamily, outgoing: SampledFamily) -> kernel.Rows | None:
+    """The bright outgoing rows, if it pays to sum the weak ones apart. That sum goes over every outgoing
+    member."""
+    return outgoing.bright if outgoing.members <= MEMBER_RATIO * incoming.members else None
+
+
 class SampledFamilySums(FamilySums):
     def __init__(self, lines: Lines, depths: Depths) -> None:
         self._lines, self._depths = lines, depths
@@ -63,7 +70,7 @@ class SampledFamilySums(FamilySums):
         lines, depths = self._lines, incoming.depths
         psi, phi = (family.values[depths.slot(stagger)] for family in (incoming, outgoing))
         z, weights = depths.of(lines.thickness, stagger)
-        products = lines.shape[0] * lines.planes * (outgoing.bright or outgoing.rows).stride
+        products = lines.shape[0] * lines.planes * (_kept_bright(incoming, outgoing) or outgoing.rows).stride
         per_depth = psi[0, :, 0, ..., 0].size * max(products, incoming.rows.stride)
         step = max(1, MAX_PRODUCTS // per_depth)
         foil_step = max(1, step // depths.count)
@@ -80,11 +87,11 @@ class SampledFamilySums(FamilySums):
         """A = Σ_gh ψ_g F_gh φ_h. A small term takes no pair of two weak beams."""
         accuracy = max(incoming.rows.accuracy, outgoing.rows.accuracy)
         limits = thresholds.of_families(accuracy, incoming.members * outgoing.members, bool(incoming.bright))
-        if not (incoming.bright and outgoing.bright):
+        if not (incoming.bright and (bright := _kept_bright(incoming, outgoing))):
             return self._summed(incoming.rows, psi, outgoing.rows, phi, limits, keeps_outgoing=True)
         weak = phi.copy()
-        weak[..., : outgoing.bright.stride] = 0
-        into_bright = self._summed(incoming.rows, psi, outgoing.bright, phi, limits, keeps_outgoing=True)
+        weak[..., : bright.stride] = 0
+        into_bright = self._summed(incoming.rows, psi, bright, phi, limits, keeps_outgoing=True)
         from_bright = self._summed(outgoing.rows, weak, incoming.bright, psi, limits, keeps_outgoing=False)
         return into_bright + from_bright.swapaxes(-1, -2)
 
