@@ -74,14 +74,14 @@ def signals(edge: Keys, x_ray: Keys) -> dict[str, Keys]:
 
 def perfect_crystals() -> Iterator[tuple[str, Keys]]:
     """Each foil has a whole number of cells, so that it holds as many atoms as a mean over depth does."""
-    polar = {
+    polar: Keys = {
         "crystal": POLAR,
         "sample": {"thickness_nm": 50 * 0.3112},
         "beam": {"energy_kev": 200, "direction": [1, 1, 0], "g": [0, 0, 2], "tilt": TILT},
     }
     reciprocal = np.linalg.inv(lattice_of(TRICLINIC["cell"])).T
     spacing = 1 / np.linalg.norm(reciprocal[2])
-    triclinic = {
+    triclinic: Keys = {
         "crystal": TRICLINIC,
         "sample": {"thickness_nm": 5 * spacing, "normal": [0, 0, 1]},
         "beam": {"energy_kev": 200, "direction": [0, 0, 1], "g": [1, 0, 0], "tilt": TILT},

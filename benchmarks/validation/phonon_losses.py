@@ -1,124 +1,37 @@
-"""The thermal background of energy losses, against frozen phonons. `python -m benchmarks phonon_losses`.
+"""The thermal background of energy losses, against multislice. `python -m benchmarks phonon_losses`.
 
-The wave ψ goes through the slices, and in each it feeds an inelastic wave, χ ← χ + Hψ, where H is the sum of
-the atoms' transition potentials, with random phases. Beside χ go its mean over the phonons ⟨χ⟩, which
-absorption gives, and the wave χ₀ of atoms that are ionised at rest, which is the "absorbed" signal. So
-
-    background = |χ − ⟨χ⟩|² + |⟨χ⟩|² − |χ₀|²
+The true background is what frozen phonons add to an absorptive potential. It is added to the absorbed signal
+of the Bloch waves, so that the errors are those of the thermal model alone.
 """
 
 import argparse
-import math
-from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from benchmarks.timing import print_header, print_row, run
-from mpibloch.arrays import Complexes, Floats
-from mpibloch.constants import wavenumber
-from mpibloch.inelastic.channels import unpack
-from mpibloch.inelastic.transitions import Transition
 from mpibloch.job.reader import read_job
-from mpibloch.metering import Meter
-from mpibloch.phonons.multislice import SEED, Multislice
-from mpibloch.phonons.supercell import APERTURE, SliceAtoms, Supercell
-from mpibloch.quadrature.spirals import GOLDEN
-from mpibloch.setup.sites import EdgeSites
-
-MIXTURES = 24  # of an edge's channels with random phases, one of which serves a slice
-BAND = 0.8 * APERTURE  # of H
+from mpibloch.plan import Plan, Share, Slicing
 
 
-class TransitionPotentials:
-    """The H of one edge in one slab, on the grid of a supercell, without magnetism."""
+def background(keys: dict, arrangements: int) -> np.ndarray:
+    """Of the job's one edge, as [arrangement, position]."""
 
-    def __init__(self, cell: Supercell, sites: EdgeSites, lines: Sequence[Transition]) -> None:
-        self._cell, self.sites = cell, sites
-        random = np.random.default_rng(SEED)
-        inside = cell.q < BAND
-        self._mixtures = np.zeros((MIXTURES, *cell.shape), np.complex64)  # transforms of one atom's H
-        # Each mixture is taken a part of a step off the grid, so that together they resolve the forward peak.
-        steps = np.array([(np.arange(MIXTURES) + 0.5) / MIXTURES, np.arange(MIXTURES) * GOLDEN % 1]) - 0.5
-        offsets = (2 * np.pi * np.linalg.inv(cell.sides) @ steps).T
-        for mixture, offset in zip(self._mixtures, offsets, strict=True):
-            for planes in self._channels(lines, cell.q_xn[:, inside] + offset[:, None]):
-                angles = 2 * np.pi * random.random(len(planes))
-                mixture[inside] += np.cos(angles) @ planes + 1j * (np.sin(angles) @ planes)
-        self.cross_section = float((np.abs(self._mixtures) ** 2).sum(dtype=float) / MIXTURES / cell.area)
-        b_iso = sites.b_iso
-        self._rms_displacement = math.sqrt(b_iso / (8 * np.pi**2))  # along one axis
-        self._damping = cell.damping(b_iso / (4 * np.pi) ** 2 * np.eye(3))
-
-    def of(self, atoms: SliceAtoms, mixture: int, random: np.random.Generator) -> Complexes:
-        """H of a slice for χ, ⟨χ⟩ and χ₀."""
-        cell = self._cell
-        shares = self.sites.atoms.shares.sum(axis=0)[atoms.atoms]
-        weights = np.sqrt(shares) * np.exp(2j * np.pi * random.random(len(shares)))
-        moved = cell.moved(atoms.places, self._rms_displacement * random.standard_normal(atoms.places.shape))
-        at_rest = cell.structure(atoms.places, weights)
-        structures = np.array([cell.structure(moved, weights), self._damping * at_rest, at_rest])
-        return cell.synthesis(structures * self._mixtures[mixture % MIXTURES])
-
-    def _channels(self, lines: Sequence[Transition], q_xn: Floats) -> Iterator[Floats]:
-        """For each line, the transforms of H as [plane, n], whose squares add up to (2π)² dσ/d²q."""
-        squares = (q_xn**2).sum(axis=0)
-        for line in lines:
-            k = wavenumber(self._cell.energy - line.loss)
-            q = np.vstack([q_xn, np.sqrt(np.maximum(k * k - squares, 0)) - self._cell.k])
-            values, vectors = np.linalg.eigh(plain_weights(line, self.sites))
-            planes = (vectors * np.sqrt(values.clip(0))).T @ line.form_factor.amplitudes(q, np.eye(3)[2])
-            scale = 2 * np.pi * math.sqrt(line.prefactor) / k * (squares < k * k)
-            yield planes.reshape(-1, len(squares)) * scale
-
-
-def plain_weights(line: Transition, sites: EdgeSites) -> Floats:
-    """The non-magnetic W of the mean atom."""
-    whole, magnetic = line.weights[:, sites.rows]
-    return np.asarray(unpack(np.tensordot([group.share for group in sites.groups], whole - magnetic, 1)).real)
-
-
-def background(keys: dict, arrangements: int) -> Floats:
-    """Of the job's one edge, thickness and tilt, in its apertures, as [arrangement, y, x, probe position]."""
-    job = read_job(keys)
-    signal = job.simulation().signal
-    cell = Supercell(job.stack.slabs[0].medium, job.beam.energy)
-    potentials = TransitionPotentials(cell, signal.sites[0], signal.transitions[0])
-    points = job.points(np.arange(math.prod(job.shape[2:6])))
-    tilt, k = points[0, :2], cell.k
-    pixel = 2 * np.pi / math.sqrt(cell.area) / k
-    shape, cone = job.detector.shape, job.beam.cone
-    assert shape
-    q_x, q_y = cell.q_xn / k
-    covers = np.array([shape.cover(q_x - x, q_y - y, pixel) for x, y in (points[:, 2:] - tilt) / k])
-    covers *= shape.area / (covers.sum(axis=(1, 2), keepdims=True) * pixel**2)
-    entrance = np.ones((1, *cell.shape), np.complex64)
-    if job.probe and cone:
-        disc = np.sqrt(cone.cover(q_x, q_y, pixel))
-        places = (
-            np.array([[x, y] for y in job.probe.y for x in job.probe.x])
-            - job.stack.slabs[0].medium.origin[:2]
+    def intensity(thermal: str, plan: Plan, shares: int = 1) -> np.ndarray:
+        simulation = read_job(
+            keys | {"method": {"name": "multislice"}, "model": {"thermal": thermal}}
+        ).simulation()
+        points = simulation.experiment.points(np.arange(simulation.point_count))
+        return shares * np.array(
+            [simulation.evaluate(points, plan, Share(n, shares))[0].ravel() for n in range(shares)]
         )
-        spectra = disc * np.exp(-1j * np.tensordot(places, cell.q_xn, 1)) / np.sqrt((disc**2).sum())
-        entrance = np.fft.ifft2(spectra, norm="forward").astype(np.complex64)
-    count = round(float(job.sample.thickness[0]) / cell.spacing)
-    found = []
-    for number in range(arrangements):
-        multislice = Multislice(cell, tilt, number, Meter())
-        layers = (
-            cell.slices(u, multislice.entrance, count)
-            for u in (cell.positions, potentials.sites.atoms.positions)
-        )
-        psi = np.stack([entrance, entrance], axis=1)  # ψ and ⟨ψ⟩
-        chi = np.zeros((len(entrance), 3, *cell.shape), np.complex64)
-        for done, (atoms, ionised) in enumerate(zip(*layers, strict=True)):
-            chi += potentials.of(ionised, done + 7 * number, multislice.random) * psi[:, [0, 1, 1]]
-            frozen, mean = multislice.frozen(atoms), multislice.mean(atoms)
-            psi = multislice.propagated(psi * np.array([frozen, mean]))
-            chi = multislice.propagated(chi * np.array([frozen, mean, mean]))
-        frozen, mean, at_rest = np.fft.fft2(chi, norm="forward").swapaxes(0, 1)
-        added = np.abs(frozen - mean) ** 2 + np.abs(mean) ** 2 - np.abs(at_rest) ** 2
-        found.append(np.tensordot(covers, added, ((1, 2), (1, 2))) * cell.volume / (count * cell.spacing))
-    return np.reshape(found, (arrangements, *job.shape[4:6], -1))
+
+    slicing = Slicing(grid=2, phonon_grid=2, arrangements=arrangements)
+    absorbed, coherent = (
+        intensity(one, Plan(slicing=slicing, terms="coherent")) for one in ("absorbed", "rechannelled")
+    )
+    return np.asarray(
+        coherent - absorbed + intensity("rechannelled", Plan(slicing=slicing, terms="thermal"), arrangements)
+    )
 
 
 def _job(
@@ -210,17 +123,17 @@ CASES = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", type=int, default=range(len(CASES)), help="by their numbers")
-    parser.add_argument("--arrangements", type=int, default=30)
+    parser.add_argument("--arrangements", type=int, default=16)
     arguments = parser.parse_args()
     titles = "case", "background's share", "error without it", "error with it", "reported", "peer's noise"
     print_header("Energy losses against frozen phonons, rms over the positions", *titles)
     for name, job in ([*CASES.items()][number] for number in arguments.cases):
         absorbed, result = run(job | {"model": {"thermal": "absorbed"}}), run(job)
-        found = background(job, arguments.arrangements).reshape(arguments.arrangements, -1)
+        found = background(job, arguments.arrangements)
         true = absorbed.intensity.ravel() + found.mean(axis=0)
         shares = found.mean(axis=0) / true
         errors = shares, result.intensity.ravel() / true - 1, result["errors/budget/thermal"]
-        noise = found.std(axis=0, ddof=1) / math.sqrt(len(found)) / true
+        noise = found.std(axis=0, ddof=1) / np.sqrt(len(found)) / true
         cells = (f"{np.sqrt(np.mean(np.square(one))):.1%}" for one in (*errors, noise))
         print_row(name, f"{shares.min():.0%} to {shares.max():.0%}", *cells)
 

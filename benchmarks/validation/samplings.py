@@ -67,7 +67,7 @@ JOBS: dict[str, dict] = {
 EVERY = "X-rays", "dark field"
 # What is sampled; the module; other values, which are finer or as defensible; and the jobs that they reach.
 CHANGES: dict[str, tuple[str, str, tuple[str, ...]]] = {
-    "random numbers": ("phonons.multislice", "SEED = 7", EVERY),
+    "random numbers": ("phonons.arrangement", "SEED = 7", EVERY),
     "width of the supercell": ("phonons.supercell", "WIDTH = 14.0", EVERY),
     "pixel": ("phonons.supercell", "PIXEL = 0.06", EVERY),
     "thickest slice": ("phonons.supercell", "THICKEST_SLICE = 1.5", EVERY),

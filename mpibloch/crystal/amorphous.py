@@ -1,7 +1,8 @@
 """An amorphous solid as independent atoms, each with dσ/dΩ = γ² f(s)² and s = q/4π."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import gemmi
 import numpy as np
@@ -45,11 +46,16 @@ class Amorphous:
 
     def free_path(self, energy: float) -> float:
         """The mean path between two elastic events, in Å."""
-        step = 0.01
-        q = wavenumber(energy) * np.exp(-step * (np.arange(1600) + 0.5))
-        return 1 / float(2 * np.pi * step * q**2 @ self.scattering(energy, q))
+        return 1 / over_all_angles(partial(self.scattering, energy), energy)
 
     def crystal(self, energy: float) -> Crystal:
         """What a wave meets: the mean potential, and as absorption all that is scattered out of it."""
         mean = Potential(Crystal(self.structure, "peng", 0.0), energy).mean
         return Crystal(self.structure, "peng", wavenumber(energy) / (mean * self.free_path(energy)))
+
+
+def over_all_angles(function: Callable[[Floats], Floats], energy: float) -> float:
+    """∫ function(q) d²q up to q = k, by the midpoint rule in ln q."""
+    step = 0.01
+    q = wavenumber(energy) * np.exp(-step * (np.arange(1600) + 0.5))
+    return float(2 * np.pi * step * q**2 @ function(q))

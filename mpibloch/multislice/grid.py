@@ -8,11 +8,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import next_fast_len
+from scipy import fft
 
 from mpibloch.arrays import Complexes, Floats, Integers, Numbers
 from mpibloch.kernels.slices import LANES, Stepper, aligned_zeros, frequencies
 from mpibloch.metering import Meter
+from mpibloch.multislice.box import area
 
 # The band over the grid's Nyquist frequency. The usual 2/3 guards against aliases of two frequencies that are
 # both at the band's rim, where the waves and the potential are faint.
@@ -20,11 +21,14 @@ FILL = 0.92
 OWN_CENTRE = 0.7  # of the band: a plane wave farther than this from the beam gets a band about itself
 
 
-def grid_shape(sides: Floats, band: float) -> tuple[int, int]:
-    """The pixels along the second side, and along the first."""
-    counts = np.linalg.norm(sides, axis=1) * band / (math.pi * FILL)
-    width, height = (next_fast_len(max(4, math.ceil(count)), real=True) for count in counts)
+def pixel_counts(least: Floats) -> tuple[int, int]:
+    """A grid's shape, with at least so many pixels along its two sides. The second side comes first."""
+    width, height = (fft.next_fast_len(max(4, math.ceil(count)), real=True) for count in least)
     return height, width
+
+
+def grid_shape(sides: Floats, band: float) -> tuple[int, int]:
+    return pixel_counts(np.linalg.norm(sides, axis=1) * band / (math.pi * FILL))
 
 
 class Grid:
@@ -40,13 +44,43 @@ class Grid:
         self.g: Floats = self.orders @ self.reciprocal
         self._beams = np.full(self.shape[::-1], -1)
         self._beams[*self.orders.T] = np.arange(len(self.g))
-        self.pixels = math.prod(self.shape)
+        self.pixels, self.area = math.prod(self.shape), area(sides)
+        self._fft_orders = [fft.fftfreq(count, 1 / count) for count in self.shape]
         self.nbytes = 50 * self.pixels
 
     def beams(self, orders: Integers) -> Integers:
         """The beams with these orders [..., 2], or −1 beyond the band."""
         is_near = (2 * np.abs(orders) < self._beams.shape).all(axis=-1)
         return np.where(is_near, self._beams[*np.moveaxis(orders * is_near[..., None], -1, 0)], -1)
+
+    def frequencies(self) -> Floats:
+        """The q of a transform, as [y, x, 2]. Transforms have the whole grid, in the order of `scipy.fft`."""
+        rows, columns = self._fft_orders
+        return np.asarray(rows[:, None, None] * self.reciprocal[1] + columns[:, None] * self.reciprocal[0])
+
+    def structure(self, places: Floats, weights: Floats) -> Numbers:
+        """Σ weight exp(−iq·u), for places [atom, 2] as fractions of the sides."""
+        rows, columns = map(turns, self._fft_orders, -places.T[::-1])
+        return np.asarray((rows.T * weights.astype(np.float32)) @ columns)
+
+    def transform(self, values: Numbers) -> Complexes:
+        return np.asarray(fft.fft2(values, norm="forward") * self.area)
+
+    def synthesis(self, transform: Numbers) -> Numbers:
+        """The function on the grid that has this Fourier transform."""
+        return np.asarray(fft.ifft2(transform * (1 / self.area), norm="forward", overwrite_x=True))
+
+
+def blurred(values: Numbers, damping: Floats) -> Complexes:
+    """The mean of a function that moves with an atom of this Debye–Waller factor."""
+    return np.asarray(fft.ifft2(fft.fft2(values) * damping, overwrite_x=True))
+
+
+def turns(orders: Numbers, fractions: Floats) -> Numbers:
+    """exp(2πi order fraction) as [fraction, order]."""
+    cycles = np.multiply.outer(fractions, orders)
+    angles = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +108,13 @@ class Entering:
             np.arange(count),
             np.ones(count, complex),
         )
+
+    @classmethod
+    def of_fields(cls, grid: Grid, fields: Numbers, centre: Floats) -> "Entering":
+        """ψ exp(−i centre·r) as [wave, y, x]."""
+        amplitudes = fft.fft2(fields, norm="forward")[:, *grid.orders.T[::-1]]
+        waves, beams = np.indices(amplitudes.shape).reshape(2, -1)
+        return cls(centre[None], centre[None], beams, waves, amplitudes.ravel())
 
     @property
     def count(self) -> int:

@@ -17,11 +17,10 @@ from mpibloch.kernels.slices import LANES
 from mpibloch.multislice.box import area
 from mpibloch.multislice.foils import Slice
 from mpibloch.multislice.forms import SharedLines
-from mpibloch.multislice.grid import Entering, Grid, WaveBatch
+from mpibloch.multislice.grid import Entering, Grid, WaveBatch, turns
 from mpibloch.multislice.illumination import Lit, batch_size
 from mpibloch.multislice.meetings import Meetings
 from mpibloch.multislice.solver import Pass, SliceSolver
-from mpibloch.multislice.transmission import turns
 
 PRODUCT_BAND = 0.6  # of the waves' band, and refined with it: F ψχ falls faster than they do
 KEPT_BYTES, FORM_BYTES, AMPLITUDE_BYTES = 160 << 20, 24 << 20, 16 << 20

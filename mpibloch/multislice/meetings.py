@@ -19,10 +19,8 @@ from mpibloch.quadrature.spirals import STEPS
 from mpibloch.setup.shapes import Annulus, Shape
 
 # These set only the cost of an error, which the self-check measures.
-MEETINGS, FROZEN_MEETINGS = (
-    150,
-    3,
-)  # of one point, times the root of the slices: at level 1, and in an arrangement
+MEETINGS = 150  # of one point at level 1, times the root of the slices,
+FROZEN_MEETINGS = 3  # and in an arrangement
 SLICES_MET = 10  # at most, by one direction of a spiral. Far from an atom all slices give nearly the same,
 DIRECTION_DENSITY = 8.0  # so a wide aperture needs this many distinct directions in 1 Å⁻²
 TRIED_DIRECTIONS = 2  # of an aperture at level 0

@@ -13,7 +13,6 @@ from scipy import sparse
 
 from mpibloch.arrays import Floats, Integers, Numbers
 from mpibloch.bloch.symmetry import distinct, rows_at
-from mpibloch.multislice.box import area
 from mpibloch.multislice.foils import Foils, Slice
 from mpibloch.multislice.grid import Entering, Grid
 from mpibloch.multislice.illumination import Lit, batch_size
@@ -128,7 +127,7 @@ def _collector(
 ) -> tuple[Integers, sparse.csr_array]:
     """The beams of this Bloch vector that reach the detector, and their weights as [position, beam]."""
     shape, specimen, k = solver.experiment.detector.shape, solver.specimen, solver.k
-    cell = 2 * np.pi / math.sqrt(area(grid.sides))
+    cell = 2 * np.pi / math.sqrt(grid.area)
     # Each beam stands for a cell of directions. The diffuse intensity fills the whole cell of the window.
     pixel = cell if one.arrangement is not None else solver.cell_size(one) * bool(solver.cone_radius)
     is_small = shape is None or (one.arrangement is not None and k * shape.radius < cell / 2)

@@ -210,9 +210,8 @@ class SliceSolver:
 
     def _first_band(self, is_mean: bool) -> float:
         reach = float(np.hypot(*self.reuse.positions.T).max()) + self.k * self.experiment.detector.aperture
-        usual = (
-            BAND * min(Choice.tolerance / self.choice.tolerance, 1) ** 0.15
-        )  # a loose tolerance starts lower
+        # A loose tolerance starts lower.
+        usual = BAND * min(Choice.tolerance / self.choice.tolerance, 1) ** 0.15
         band = max(usual, self.cone_radius + BESIDE, min(reach + BESIDE, WIDEST_START))
         return band if is_mean else band - COARSER
 

@@ -10,16 +10,15 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import fft
 
-from mpibloch.arrays import Complexes, Floats, Numbers, phase_factor
+from mpibloch.arrays import Floats, Numbers, phase_factor
 from mpibloch.constants import lorentz_factor, wavenumber
+from mpibloch.crystal.amorphous import over_all_angles
 from mpibloch.crystal.scattering import elastic_factor
 from mpibloch.crystal.thermal import absorptive_curve
 from mpibloch.metering import Meter
-from mpibloch.multislice.box import area
 from mpibloch.multislice.foils import Slice
-from mpibloch.multislice.grid import Grid
+from mpibloch.multislice.grid import Grid, blurred
 from mpibloch.multislice.specimen import Scatterer
 from mpibloch.waves.store import Store
 
@@ -34,7 +33,7 @@ class Phases:
 
     mean: Numbers
     moving: Numbers  # with a displaced atom
-    blurred: Numbers  # the mean of that
+    vibrating: Numbers  # the mean of that
     still: Numbers  # the rest
 
 
@@ -55,8 +54,7 @@ class Transmissions:
             store,
             meter,
         )
-        self._rows, self._columns = (np.fft.fftfreq(count, 1 / count) for count in grid.shape)
-        across = self._rows[:, None, None] * grid.reciprocal[1] + self._columns[:, None] * grid.reciprocal[0]
+        across = grid.frequencies()
         self._project = np.c_[np.eye(2), -slope]  # a displacement, along the beam into the slice's plane
         self.q = across @ self._project  # [y, x, 3], across the beam
         self.q_length = np.linalg.norm(self.q, axis=-1)
@@ -89,17 +87,6 @@ class Transmissions:
                 places[own] += normal[own] @ spread.T @ np.linalg.inv(self._grid.sides)
         return places
 
-    def structure(self, places: Floats, weights: Floats) -> Numbers:
-        """Σ weight exp(−iq·u)"""
-        rows, columns = turns(self._rows, -places[:, 1]), turns(self._columns, -places[:, 0])
-        return np.asarray((rows.T * weights.astype(np.float32)) @ columns)
-
-    def synthesis(self, transform: Numbers) -> Numbers:
-        """The function on the grid that has this Fourier transform."""
-        return np.asarray(
-            fft.ifft2(transform * (1 / area(self._grid.sides)), norm="forward", overwrite_x=True)
-        )
-
     def damping(self, scatterer: Scatterer) -> Floats:
         """The Debye–Waller factor. An amorphous layer's atoms may be anywhere."""
         if scatterer.displacement is None:
@@ -114,10 +101,10 @@ class Transmissions:
         with self._meter.step("transmission", self._grid.pixels):
             total = np.zeros(self._grid.shape, np.complex64)
             for number, own in self._by_scatterer(layer):
-                total += self._phases[number].mean * self.structure(
+                total += self._phases[number].mean * self._grid.structure(
                     layer.places[own], layer.atoms.occupancies[own]
                 )
-            return phase_factor(self.synthesis(total))
+            return phase_factor(self._grid.synthesis(total))
 
     def _frozen(self, layer: Slice, arrangement: int) -> Numbers:
         """A partly filled site scatters diffusely as its share of atoms does."""
@@ -128,18 +115,18 @@ class Transmissions:
             places = self.places(layer, arrangement)
             for number, own in self._by_scatterer(layer):
                 if self._scatterers[number].is_frozen:
-                    moved = self.structure(places[own], np.sqrt(layer.atoms.occupancies[own]))
+                    moved = self._grid.structure(places[own], np.sqrt(layer.atoms.occupancies[own]))
                     total += self._phases[number].moving * moved
-            return phase_factor(self.synthesis(total))
+            return phase_factor(self._grid.synthesis(total))
 
     def _still(self, layer: Slice) -> Numbers:
         """The part of the phase that all arrangements share."""
         total = np.zeros(self._grid.shape, np.complex64)
         for number, own in self._by_scatterer(layer):
             phases, places, filled = self._phases[number], layer.places[own], layer.atoms.occupancies[own]
-            total += phases.still * self.structure(places, filled)
+            total += phases.still * self._grid.structure(places, filled)
             if filled.min() < 1 and self._scatterers[number].is_frozen:
-                total += phases.blurred * self.structure(places, filled - np.sqrt(filled))
+                total += phases.vibrating * self._grid.structure(places, filled - np.sqrt(filled))
         return total
 
     def _of_scatterer(self, scatterer: Scatterer) -> Phases:
@@ -147,18 +134,18 @@ class Transmissions:
         at_rest = scale * elastic_factor(
             scatterer.element, scatterer.factors, (self.q_length / (4 * np.pi)) ** 2
         )
-        blurred = at_rest * damping
+        vibrating = at_rest * damping
         if isinstance(scatterer.absorption, str):
             absorption = scale * self._absorptive(scatterer, damping)
         else:
-            absorption = scatterer.absorption * blurred
+            absorption = scatterer.absorption * vibrating
         depth = self._of_depth(scatterer, damping)
-        mean = blurred + depth + 1j * absorption
+        mean = vibrating + depth + 1j * absorption
         moving, still = at_rest + 0j, mean
         if scatterer.is_frozen:
-            phase, smooth = self.synthesis(at_rest).real, self.synthesis(blurred).real
+            phase, smooth = self._grid.synthesis(at_rest).real, self._grid.synthesis(vibrating).real
             beyond = (
-                absorption - self._transform(self._mean_of(phase**2, damping) - smooth**2).real / 2
+                absorption - self._grid.transform(blurred(phase**2, damping) - smooth**2).real / 2
             ) * self.is_held
             # Scattering beyond the grid happens at the nucleus, and so moves with it.
             at_nucleus = (
@@ -166,8 +153,8 @@ class Transmissions:
             )
             moving, still = at_rest + 1j * at_nucleus, depth + 1j * (beyond - at_nucleus * damping)
             # Near a heavy nucleus the phase passes π, so the logarithm is taken about its mean.
-            rest = np.log(self._mean_of(np.exp(1j * self.synthesis(moving)), damping) * np.exp(-1j * smooth))
-            mean = blurred + self._transform(-1j * rest) * self.is_held + still
+            rest = np.log(blurred(np.exp(1j * self._grid.synthesis(moving)), damping) * np.exp(-1j * smooth))
+            mean = vibrating + self._grid.transform(-1j * rest) * self.is_held + still
         parts = (np.where(np.abs(one) > FAINT, one, 0) for one in (mean, moving, moving * damping, still))
         return Phases(*(one.astype(np.complex64) for one in parts))
 
@@ -190,37 +177,22 @@ class Transmissions:
             f = elastic_factor(scatterer.element, scatterer.factors, (lengths**2 + q_z**2) / (4 * np.pi) ** 2)
             f *= np.exp(-scatterer.b_iso * (q_z / (4 * np.pi)) ** 2)
             transform = gradient * np.interp(self.q_length, lengths, f)
-            return np.abs(self.synthesis(transform.astype(np.complex64))) ** 2
+            return np.abs(self._grid.synthesis(transform.astype(np.complex64))) ** 2
 
         # With q_z = scale × tan x, the integrand is smooth in x.
         flat, x = squared_gradient(0.0), (np.arange(DEPTH_NODES) + 0.5) * np.pi / (2 * DEPTH_NODES)
         total = sum((flat - squared_gradient(DEPTH_SCALE * np.tan(one))) / np.sin(one) ** 2 for one in x)
         phase = total / (4 * DEPTH_NODES * DEPTH_SCALE * wavenumber(self._energy))
-        return np.asarray(self._transform(phase).real * self.is_held)
+        return np.asarray(self._grid.transform(phase).real * self.is_held)
 
     def _absorptive(self, scatterer: Scatterer, damping: Floats) -> Floats:
         """f′ with its Debye–Waller factor, as in mpibloch/crystal/potential.py."""
         if scatterer.displacement is None:
-            step = 0.01
-            q = wavenumber(self._energy) * np.exp(-step * (np.arange(1600) + 0.5))
-            squares = elastic_factor(scatterer.element, scatterer.factors, (q / (4 * np.pi)) ** 2) ** 2
-            return np.asarray(damping * self._strength * step * (q**2 @ squares) / (4 * np.pi))
+            f = partial(elastic_factor, scatterer.element, scatterer.factors)
+            squares = over_all_angles(lambda q: f((q / (4 * np.pi)) ** 2) ** 2, self._energy)
+            return np.asarray(damping * self._strength * squares / (8 * np.pi**2))
         b_iso = scatterer.b_iso
         if b_iso <= 0:
             return np.zeros(damping.shape)
         s = np.sqrt(-np.log(damping.clip(1e-300)) / b_iso)
         return absorptive_curve(scatterer.element, b_iso, self._energy, s)
-
-    def _transform(self, values: Numbers) -> Complexes:
-        return np.asarray(fft.fft2(values, norm="forward") * area(self._grid.sides))
-
-    def _mean_of(self, values: Numbers, damping: Floats) -> Complexes:
-        """The mean of a function that moves with the atom."""
-        return np.asarray(fft.ifft2(fft.fft2(values) * damping))
-
-
-def turns(orders: Numbers, fractions: Floats) -> Numbers:
-    """exp(2πi order fraction) as [fraction, order]."""
-    cycles = np.multiply.outer(fractions, orders)
-    angles = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]

@@ -68,9 +68,9 @@ def _maps(
         for scatterer in np.unique(layer.atoms.scatterers[occupancies > 0]):
             own = (occupancies > 0) & (layer.atoms.scatterers == scatterer)
             damping = transmissions.damping(solver.specimen.scatterers[scatterer])
-            total += damping * transmissions.structure(layer.places[own], occupancies[own])
+            total += damping * grid.structure(layer.places[own], occupancies[own])
         total *= mus[firsts.searchsorted(group, "right") - 1](transmissions.q_length) * transmissions.is_held
-        maps[row] = transmissions.synthesis(total).real.ravel() * area(grid.sides)
+        maps[row] = grid.synthesis(total).real.ravel() * grid.area
     maps[:-1] *= np.abs(transmissions(layer, None)).ravel()  # half of the atom's own absorption
     return groups, maps / grid.pixels
 

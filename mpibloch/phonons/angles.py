@@ -29,7 +29,7 @@ class Angles(Recorder):
     in_angle = True
 
     def __init__(self, cell: Supercell) -> None:
-        self._weights = np.pad(rings.tents(cell.q), ((0, 1), (0, 0), (0, 0))).astype("f4")
+        self._weights = np.pad(rings.tents(np.hypot(*cell.grid.g.T)), ((0, 1), (0, 0))).astype("f4")
         self._early = cell.repeat + SLICES_APART
 
     def weights(self, entrance: float, slices: int) -> Iterator[Floats | None]:

@@ -99,7 +99,7 @@ class Response:
     def grid_points(self, tilts: Floats, level: int) -> float:
         """The grid points of all waves in all slices, for the curves that these tilts need."""
         slices = sum(map(self._slices, np.unique(centre_of(tilts), axis=0)))
-        return self.scattered.waves(self._arrangements(level)) * slices * math.prod(self.cell.shape)
+        return self.scattered.waves(self._arrangements(level)) * slices * self.cell.grid.pixels
 
     @property
     def noise(self) -> float:
@@ -108,7 +108,7 @@ class Response:
 
     def _arrangements(self, level: int) -> int:
         """A thick foil or wide cell starts with fewer. The self-check adds levels if their noise matters."""
-        points = self._thickest / self.cell.spacing * math.prod(self.cell.shape)
+        points = self._thickest / self.cell.spacing * self.cell.grid.pixels
         return math.ceil(ARRANGEMENTS * min(1, FULL_POINTS / points)) << level - 1
 
     def _slices(self, centre: Floats) -> int:

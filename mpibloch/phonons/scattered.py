@@ -3,22 +3,22 @@
 There they channel, scatter again and ionise as often as they will.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from mpibloch.arrays import Complexes, Floats, Integers
+from mpibloch.arrays import Complexes, Floats, Integers, Numbers
 from mpibloch.metering import Meter
-from mpibloch.phonons.multislice import Multislice
+from mpibloch.multislice.grid import Entering, WaveBatch
+from mpibloch.phonons.arrangement import Arrangement
 from mpibloch.phonons.sources import MODES, Source, find_sources
 from mpibloch.phonons.supercell import SliceAtoms, Supercell
 from mpibloch.quadrature.spirals import sunflower
 
 LAUNCHED, LAUNCH_SLICES = 12, 4  # atoms of a source in one arrangement, if so many slices hold them
+TRANSMISSION_WAVES = 20  # that take as long through a slice as its T does to make
 LAUNCH_GAP = 1.8  # Å across the beam, which is less than a bond
 
 
@@ -26,7 +26,7 @@ LAUNCH_GAP = 1.8  # Å across the beam, which is less than a bond
 class Launch:
     """The scattered waves of some atoms of one source."""
 
-    waves: dict[int, Complexes]  # of `Source.scattered`, by the slice in which they start
+    waves: dict[int, Numbers]  # of `Source.scattered`, by the slice in which they start
     atoms: int
     middle: int  # the atoms' mean slice
 
@@ -35,7 +35,7 @@ class Recorder(ABC):
     """Some quantities of the scattered waves, which are taken as they go."""
 
     count: int
-    in_angle = False  # the weights are those of the wave's Fourier transform, and are round about the beam
+    in_angle = False  # the weights are those of the grid's beams, and are round about the beam
 
     @abstractmethod
     def weights(self, entrance: float, slices: int) -> Iterator[Floats | None]:
@@ -52,12 +52,12 @@ class ScatteredWaves:
         self.sources = find_sources(cell)
         self.recorder, self._meter = recorder, meter
         grids = (3 + 2 * LAUNCH_SLICES) * MODES * len(self.sources) + 3 * recorder.count + 20
-        self.nbytes = 8 * grids * math.prod(cell.shape)
+        self.nbytes = 8 * grids * cell.grid.pixels
 
     def waves(self, most: int) -> int:
-        """How many waves `curves` takes through each slice. A transmission costs as much as four."""
+        """How many waves `curves` takes through each slice."""
         arrangements = self._arrangements(most)
-        return int(MODES * arrangements.sum() + 4 * arrangements.max(initial=0))
+        return int(MODES * arrangements.sum() + TRANSMISSION_WAVES * arrangements.max(initial=0))
 
     def curves(self, centre: Floats, slices: int, most: int) -> Complexes:
         """F: the mean over the atoms, as [slice, quantity, source, m, m′], half a slice after each."""
@@ -66,8 +66,8 @@ class ScatteredWaves:
         arrangements = self._arrangements(most)
         for number in range(arrangements.max(initial=0)):
             chosen = np.flatnonzero(number < arrangements)
-            multislice = Multislice(self.cell, centre, number, self._meter)
-            curves, launched = self._followed(multislice, [self.sources[n] for n in chosen], slices)
+            sources = [self.sources[n] for n in chosen]
+            curves, launched = self._followed(Arrangement(self.cell, number), centre, sources, slices)
             totals[:, :, chosen] += curves
             atoms[chosen] += launched
         for number, source in enumerate(self.sources if self.recorder.in_angle else ()):
@@ -80,28 +80,37 @@ class ScatteredWaves:
         return np.ceil(most * (rates / rates.max(initial=0)) ** 0.7).astype(np.int64)
 
     def _followed(
-        self, multislice: Multislice, sources: Sequence[Source], slices: int
+        self, arrangement: Arrangement, centre: Floats, sources: Sequence[Source], slices: int
     ) -> tuple[Complexes, list[int]]:
-        """The sum of F over some atoms of each source, and their numbers."""
-        cell, recorder = self.cell, self.recorder
-        count = slices + self.cell.repeat + LAUNCH_SLICES
-        layers = cell.slices(cell.positions, multislice.entrance, count)
-        launches = [_launch(cell, source, layers, multislice.random) for source in sources]
-        waves = np.zeros((len(sources), MODES, *cell.shape), np.complex64)
+        """The sum of F over some atoms of each source, and their numbers. Their q counts from `centre`."""
+        cell, grid, recorder = self.cell, self.cell.grid, self.recorder
+        count = slices + cell.repeat + LAUNCH_SLICES
+        layers = cell.slices(cell.positions, arrangement.entrance, count)
+        launches = [_launch(cell, source, layers, arrangement.random) for source in sources]
+        none = np.zeros((2, MODES, *grid.shape), np.complex64)
+
+        def started(number: int) -> tuple[WaveBatch, Numbers]:
+            """The waves that start in this slice, as they reach the next; and what stays at their atoms."""
+            leaving, within = np.concatenate([one.waves.get(number, none) for one in launches], axis=1)
+            entering = Entering.of_fields(grid, leaving, centre)
+            return WaveBatch(grid, entering, cell.k, cell.spacing, cell.spacing, Meter()), within
+
+        batch = started(-1)[0]
         taken = np.zeros((count, recorder.count, len(sources), MODES, MODES), complex)
-        all_weights = recorder.weights(multislice.entrance, count)
+        all_weights = recorder.weights(arrangement.entrance, count)
         for number, (atoms, weights, here) in enumerate(zip(layers, all_weights, taken, strict=True)):
-            starting = {n: one.waves[number] for n, one in enumerate(launches) if number in one.waves}
-            record = None if weights is None else partial(_add_products, here, weights)
-            if weights is not None and not recorder.in_angle:
-                _add_products(here, weights, waves)
-                for source, (_, within) in starting.items():
-                    _add_products(here[:, source, None], weights, within[None])
-            waves *= multislice.frozen(atoms)
-            for source, (leaving, _) in starting.items():
-                waves[source] += leaving
-            waves = multislice.propagated(waves, record if recorder.in_angle else None)
-        taken *= cell.area / math.prod(cell.shape)
+            with self._meter.step("slice", (batch.count + TRANSMISSION_WAVES) * grid.pixels):
+                if weights is not None and not recorder.in_angle:
+                    _add_products(here, weights, batch.fields())
+                batch.step(arrangement.transmission(atoms))
+                if any(number in one.waves for one in launches):
+                    leaving, within = started(number)
+                    batch.state += leaving.state
+                    if weights is not None and not recorder.in_angle:
+                        _add_products(here, weights, np.moveaxis(within, 0, -1).copy())
+                if weights is not None and recorder.in_angle:
+                    _add_products(here, weights, batch.amplitudes())
+        taken *= grid.area / (1 if recorder.in_angle else grid.pixels)
         curves = [recorder.curve(taken[:, :, n], launch)[:slices] for n, launch in enumerate(launches)]
         return np.stack(curves, axis=2), [launch.atoms for launch in launches]
 
@@ -141,10 +150,12 @@ def _apart(cell: Supercell, layers: list[SliceAtoms], random: np.random.Generato
     return found
 
 
-def _add_products(totals: Complexes, weights: Floats, waves: Complexes) -> None:
-    """Σ weight ψ_m ψ_m′* over the grid, to totals[quantity, source, m, m′]."""
-    flat = waves.reshape(*waves.shape[:2], -1)
+def _add_products(totals: Complexes, weights: Floats, waves: Numbers) -> None:
+    """Σ weight ψ_m ψ_m′* over the pixels or beams of waves[..., (source, m)], to totals[quantity, source, m,
+    m′]."""
+    parts = waves.reshape(-1, waves.shape[-1])[:, : totals.shape[1] * MODES].view(np.float32)
     for total, weight in zip(totals, weights.reshape(len(weights), -1), strict=True):
-        inside = np.flatnonzero(weight != 0)  # a ring covers little of the grid
-        part = flat if len(inside) == len(weight) else flat.take(inside, axis=2)
-        total += (part * weight[inside]) @ part.conj().swapaxes(1, 2)
+        inside = np.flatnonzero(weight)  # a ring covers little of the grid
+        own = parts if len(inside) == len(weight) else parts[inside]
+        products = ((own * weight[inside, None]).T @ own).reshape((len(total), MODES, 2) * 2)
+        total += np.einsum("smasnb,a,b->smn", products, [1, 1j], [1, -1j])

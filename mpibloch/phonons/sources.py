@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpibloch.arrays import Complexes, Floats, Integers, phase_factor
+from mpibloch.arrays import Complexes, Floats, Integers, Numbers, phase_factor
+from mpibloch.multislice.grid import blurred
 from mpibloch.phonons.supercell import SliceAtoms, Species, Supercell
 
 MODES = 6  # 1s, 2p, 2s and 3d in shape: all of second order about the nucleus
@@ -54,19 +55,19 @@ class Source:
         mean = np.einsum("ram,rbn->mnab", turns, turns) / len(turns)
         return np.tensordot(matrices, mean, 2)
 
-    def scattered(self, cell: Supercell, points: SliceAtoms, normals: Floats, turns: Floats) -> Complexes:
+    def scattered(self, cell: Supercell, points: SliceAtoms, normals: Floats, turns: Floats) -> Numbers:
         """[2, m, grid]: the sums over these atoms, each with its own displacement and phase, of the scattered
         φ_m and of √(μ/2) φ_m.
 
         The second is what the Bloch field has lost on its way into the atom, and is still at that atom.
         """
-        waves = np.zeros((2, MODES, *cell.shape), np.complex64)
+        waves = np.zeros((2, MODES, *cell.grid.shape), np.complex64)
         along_sides = _WAVES @ cell.sides.T
         moved = cell.moved(points.places, normals @ self.species.spread.T)
         for place, displaced, turn in zip(points.places, moved, turns, strict=True):
             rows, columns = (
                 np.exp(1j * np.outer((np.arange(n) / n - at + 0.5) % 1 - 0.5, q)).astype(np.complex64)
-                for n, at, q in zip(cell.shape, place, along_sides.T, strict=True)
+                for n, at, q in zip(cell.grid.shape, place[::-1], along_sides.T[::-1], strict=True)
             )
             modes = (rows * self.basis.T[:, None].astype("f4")) @ columns.T
             waves += np.exp(2j * np.pi * turn) * self._factors(cell, place, displaced)[:, None] * modes
@@ -79,15 +80,15 @@ class Source:
         strontium. That excess was never scattered, so it goes on from where it was, and most of it channels.
         """
         species = self.species
-        at_rest = cell.structure(place[None], np.ones(1))
-        phase = cell.synthesis(species.phase * at_rest).real
-        shaken = cell.synthesis(species.phase * cell.structure(displaced[None], np.ones(1))).real
-        mean, square = (cell.blurred(power, species.damping).real for power in (phase, phase**2))
-        elastic = cell.blurred(phase_factor(phase), species.damping)
+        at_rest = cell.grid.structure(place[None], np.ones(1))
+        phase = cell.grid.synthesis(species.phase * at_rest).real
+        shaken = cell.grid.synthesis(species.phase * cell.grid.structure(displaced[None], np.ones(1))).real
+        mean, square = (blurred(power, species.damping).real for power in (phase, phase**2))
+        elastic = blurred(phase_factor(phase), species.damping)
         # It is real, and so does not interfere with the first order of the scattered wave.
         excess = np.sqrt((square - mean**2 - 1 + np.abs(elastic) ** 2).clip(0))
         scattered = (phase_factor(shaken) - elastic) * phase_factor(-mean) + excess
-        within = np.sqrt(cell.synthesis(species.mu * at_rest).real.clip(0) / 2)
+        within = np.sqrt(cell.grid.synthesis(species.mu * at_rest).real.clip(0) / 2)
         # A Bloch wave at the nucleus has met half of the atom's mean potential.
         return np.asarray(np.array([scattered, within]) * phase_factor(mean / 2))
 

@@ -9,19 +9,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
-from mpibloch.arrays import Complexes, Floats, Integers
+from mpibloch.arrays import Floats, Integers
 from mpibloch.bloch.medium import Medium
 from mpibloch.constants import lorentz_factor, wavenumber
 from mpibloch.crystal.scattering import elastic_factor
 from mpibloch.crystal.thermal import absorptive_curve
+from mpibloch.multislice.foils import THICKEST_SLICE
+from mpibloch.multislice.grid import Grid, pixel_counts
 
 WIDTH = 10.0  # Å, at least: its directions then lie 0.6 Å⁻¹ apart, which is a small part of a zone
 PIXEL = 0.085  # Å, about the atoms' displacement
 BAND = math.pi / PIXEL  # of the potential, in Å⁻¹
 APERTURE = 0.8 * BAND  # of the waves, against aliasing; what passes it is no longer followed
-THICKEST_SLICE = 3.0  # Å; a column then has about one atom in each
 SLOPE_COST = 3.0  # of a side's slope, against its relative length
 TRACE = 1e-6  # the occupancy below which an atom scatters nothing
 
@@ -62,17 +62,14 @@ class Supercell:
         self.occupancies = cell.occupancies
         self.volume, self._normal = cell.volume, medium.geometry.normal
         sides, self._in_plane, self._step = _spanned(cell.lattice @ axes.T)
-        self.sides, self.area = sides[:, :2], abs(float(np.linalg.det(sides[:, :2])))
+        self.sides = sides[:, :2]
         self._to_cell = np.linalg.inv(np.vstack([sides, [0, 0, 1]]))  # two fractions, and the height
         self._period = float(self._step @ self._to_cell[:, 2])
         ratio = THICKEST_SLICE / self._period
         self.spacing = self._period * (math.floor(ratio) if ratio >= 1 else 1 / math.ceil(1 / ratio))
         self.repeat = math.ceil(1.001 * self._period / self.spacing)  # slices that surely hold every atom
-        lengths = np.linalg.norm(self.sides, axis=1)
-        self.shape = tuple(fft.next_fast_len(math.ceil(length / PIXEL)) for length in lengths)
-        self._orders = [np.fft.fftfreq(count, 1 / count) for count in self.shape]
-        reciprocal = 2 * np.pi * np.linalg.inv(self.sides)
-        self.q_xn = np.tensordot(reciprocal, np.meshgrid(*self._orders, indexing="ij"), 1)
+        self.grid = Grid(self.sides, APERTURE, pixel_counts(np.linalg.norm(self.sides, axis=1) / PIXEL))
+        self.q_xn = np.moveaxis(self.grid.frequencies(), 2, 0)
         self.q = np.hypot(*self.q_xn)
         self.species = list(self._species(cell.elements, axes @ cell.displacements @ axes.T))
 
@@ -92,22 +89,6 @@ class Supercell:
             )
             for own in np.split(order, ends)[:count]
         ]
-
-    def structure(self, places: Floats, weights: Floats | Complexes) -> Complexes:
-        """Σ weight exp(−iq·u)"""
-        rows, columns = (
-            np.exp(-2j * np.pi * np.outer(orders, along)).astype(np.complex64)
-            for orders, along in zip(self._orders, places.T, strict=True)
-        )
-        return np.asarray((rows * weights.astype(np.complex64)) @ columns.T)
-
-    def synthesis(self, transform: Floats | Complexes) -> Complexes:
-        """The function on the grid that has this Fourier transform."""
-        return np.asarray(fft.ifft2(transform * (1 / self.area), norm="forward", overwrite_x=True))
-
-    def blurred(self, values: Floats | Complexes, damping: Floats) -> Complexes:
-        """The mean of a function that moves with an atom of this Debye–Waller factor."""
-        return np.asarray(fft.ifft2(fft.fft2(values) * damping, overwrite_x=True))
 
     def damping(self, displacement: Floats) -> Floats:
         """exp(−q·displacement·q)"""

@@ -43,10 +43,10 @@ class Ionisations(Recorder):
         cell = self._cell
         by_kind = [cell.slices(kind.positions, entrance, slices) for _, kind, _ in self._kinds]
         for layers in zip(*by_kind, strict=True):
-            transforms = np.zeros((self.count, *cell.shape), np.complex64)
+            transforms = np.zeros((self.count, *cell.grid.shape), np.complex64)
             for (number, kind, form), atoms in zip(self._kinds, layers, strict=True):
-                transforms[number] += form * cell.structure(atoms.places, kind.shares[atoms.atoms])
-            yield cell.synthesis(transforms).real
+                transforms[number] += form * cell.grid.structure(atoms.places, kind.shares[atoms.atoms])
+            yield cell.grid.synthesis(transforms).real
 
     def curve(self, taken: Complexes, launch: Launch) -> Complexes:
         return taken.cumsum(axis=0)[launch.middle :]

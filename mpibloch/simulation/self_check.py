@@ -279,11 +279,15 @@ class SelfCheck:
 
     def _scatter(self, points: Floats, plan: Plan, count: int) -> Errors:
         """The standard deviation of one of the plan's grains, in the signal's norm."""
-
-        def grain(number: int) -> Floats:
-            return count * self._simulation.evaluate(points, plan, Share(number, count))[: self._rows]
-
-        grains = np.reshape(self._mapper(grain, range(count)), (count, 2, self._rows // 2, -1))
+        grains = self._members(points, plan, count)
         mean, root = grains.mean(axis=0), math.sqrt(count)
         standard_error = self._signal.errors(mean + grains.std(axis=0, ddof=1) / root, mean)
         return Errors(*(one * root for one in standard_error))
+
+    def _members(self, points: Floats, plan: Plan, count: int) -> Floats:
+        """The `values` of each of the plan's random grains or arrangements, which has so many."""
+
+        def member(number: int) -> Floats:
+            return count * self._simulation.evaluate(points, plan, Share(number, count))[: self._rows]
+
+        return np.reshape(self._mapper(member, range(count)), (count, 2, self._rows // 2, len(points), -1))

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpibloch.arrays import Floats
-from mpibloch.plan import Plan, Share, Slicing
+from mpibloch.bloch.symmetry import distinct
+from mpibloch.plan import Plan, Slicing
 from mpibloch.setup.experiment import Experiment
 from mpibloch.signals.norms import Errors, limits_of
 from mpibloch.signals.sliced import SlicedSignal
@@ -19,9 +20,8 @@ from mpibloch.simulation.refinement import CountRule, Rule, refine
 from mpibloch.simulation.self_check import Budget, SelfCheck, Settled
 from mpibloch.simulation.simulation import Mapper, Simulation, serial
 
-MARGIN = Errors(
-    0.55, 0.5, 0.55
-)  # of the limits, for each approximation; seldom do more than two come near it
+# Of the limits, for each approximation; seldom do more than two come near it.
+MARGIN = Errors(0.55, 0.5, 0.55)
 NOISE_SHARES = 0.5, 0.8  # the least and the most for the phonons' noise, which gets what the others leave
 # A level's error over its change to the next. Two samples of directions, or of the grid in one arrangement,
 # each have an error of their own.
@@ -37,11 +37,11 @@ LAST_LEVELS = {"grid": 7, "slices": 5, "box": 5, "directions": 6, "phonon_grid":
 MOST_BYTES = 1 << 30  # that a finer level may need, unless the second needs more
 PLACES, SPAN, FOILS = 8, 24.0, 3  # of the probe that are tried, within so many Å; and of the foils
 POINTS, APERTURES = 32, 4
-# Times tan θ: all beams meet the T of the central one, though they cross the surface at other angles. It is
-# the
-# rms gap to Bloch waves for 30 nm of AlN, at 17 to 43°.
+# Times tan θ: all beams meet the T of the central one, though they cross the surface at other angles.
+# It is the rms gap to Bloch waves for 30 nm of AlN, at 17 to 43°.
 SLANT = 0.012
-FEW_VALUES = 64  # whose scatter two arrangements cannot tell
+PILOT_VALUES = 48  # independent ones, which give the scatter to 10%; probes within 1 Å are not
+MOST_PILOT = 8
 PILOT_SHARE, MOST_ARRANGEMENTS = 8, 1000  # the job may have so many times the pilot's, and so many in all
 
 
@@ -181,15 +181,15 @@ class SliceCheck(SelfCheck):
         is_one_block = (
             simulation.reuse.is_one_tilt and simulation.block_points == simulation.reuse.point_count
         )
-        if (
-            is_one_block and not simulation.experiment.edges
-        ):  # a whole pattern costs no more than a few pixels
+        # A whole pattern costs no more than a few pixels.
+        if is_one_block and not simulation.experiment.edges:
             points = simulation.asked.points(np.arange(simulation.reuse.point_count))
         tolerance, single = simulation.choice.tolerance, replace(plan, ensemble=None)
         left = math.sqrt(max(1 - (other_errors / tolerance) ** 2, 0))
         limits = limits_of(tolerance * float(np.clip(left, *NOISE_SHARES)))
         coherent = self.values(points, replace(single, terms="coherent"))
-        pilot = 2 if coherent[0].size >= FEW_VALUES else 4 if coherent[0].size >= 4 else 8
+        independent = len(points) * len(distinct(self._sliced.solver.scan.places.round())[0])
+        pilot = min(1 + math.ceil(PILOT_VALUES / independent), MOST_PILOT)
         while True:
             scatter = self._scatter_of(points, single, coherent, pilot)
             count = min(max(pilot, math.ceil(scatter.over(limits) ** 2)), MOST_ARRANGEMENTS)
@@ -202,11 +202,7 @@ class SliceCheck(SelfCheck):
         """The standard deviation of one arrangement, from so many."""
         assert plan.slicing
         thermal = replace(plan, slicing=plan.slicing.at("arrangements", count), terms="thermal")
-
-        def arrangement(number: int) -> Floats:
-            return count * self._simulation.evaluate(points, thermal, Share(number, count))[: self._rows]
-
-        each = np.reshape(self._mapper(arrangement, range(count)), (count, *coherent.shape))
+        each = self._members(points, thermal, count)
         deviations = (each - each.mean(axis=0)) * math.sqrt(count / (count - 1))
         whole = np.tile(coherent + each.mean(axis=0), (1, 1, count, 1))
         errors = self._signal.errors(whole + np.concatenate(deviations, axis=2), whole)

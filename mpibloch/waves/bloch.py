@@ -72,7 +72,9 @@ class BlochSolver(WaveSolver):
         experiment, crystals = self.experiment, self.stack.crystals
         cone, aperture = experiment.beam.cone, experiment.detector.shape
         zolz = self.zolz(crystals[0]).reflections if is_reduced else None
-        has_image = experiment.probe and (plan.in_families or not experiment.edges) and not is_reduced
+        # A detector that is wider than the cone takes the mean over the fringes of overlapping discs.
+        has_fringes = not experiment.edges and not (aperture and cone and aperture.area >= cone.area)
+        has_image = experiment.probe and (plan.in_families or has_fringes) and not is_reduced
         overlap = 2 * experiment.geometry.wavenumber * experiment.beam.convergence if has_image else 0.0
         if loss is None:
             has_many_exits = aperture or self.reuse.has_many_positions

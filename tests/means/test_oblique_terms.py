@@ -7,6 +7,7 @@ import pytest
 from small_jobs import IRON, X_RAYS, changed
 
 import mpibloch
+from benchmarks.validation.multislice import perfect_crystals
 from mpibloch.bloch import dressing
 from mpibloch.job.reader import read_job
 from mpibloch.methods.fast import thresholds
@@ -73,6 +74,16 @@ def test_dressed_fields_give_the_image_of_whole_ones(signal, monkeypatch):
     monkeypatch.setattr(dressing, "OVERLAPPING", 0)
     error, unemphasised = (np.abs(one / whole - 1).max() for one in (found, image(job=job)[0]))
     assert error < 0.003 < unemphasised / 2, (error, unemphasised)
+
+
+def test_dressed_fields_give_the_pattern_of_whole_ones():
+    """Finer and finer dressing would agree with itself, and be 2.5% off."""
+    job = dict(perfect_crystals())["AlN, 4D-STEM"] | {
+        "reflections": {"count": 400},
+        "model": {"thermal": "absorbed"},
+    }
+    found, whole = (mpibloch.run(job | {"method": {"name": name}}).intensity for name in ("fast", "exact"))
+    np.testing.assert_allclose(found, whole, atol=0.005 * whole.max())
 
 
 def test_the_terms_that_few_beams_lack_are_in_the_error():

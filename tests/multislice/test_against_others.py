@@ -8,17 +8,14 @@ import pytest
 from supercells import BRIGHT_FIELD, CONE, FROZEN, A, datasets, intensity, iron, job_with
 
 import mpibloch
-from benchmarks.validation.multislice import against_exact, perfect_crystals
+from benchmarks.validation.multislice import against_exact, beams_on_the_sphere, perfect_crystals
 from mpibloch.constants import lorentz_factor, wavenumber
 from mpibloch.crystal.scattering import elastic_factor
+from mpibloch.job.reader import read_job
 from mpibloch.signals.norms import limits_of, relative_errors
 
 FOLDER = Path(__file__).parents[1] / "reference"
 CRYSTALS = dict(perfect_crystals())
-CUT_ATOMS = (
-    "AlN, 4D-STEM",
-    "triclinic, 4D-STEM",
-)  # they show whether the surfaces cut atoms; a layered one does not
 
 
 @pytest.mark.parametrize("name", ["iron-dopant", "iron-interface"])
@@ -38,10 +35,43 @@ def test_frozen_phonons_give_the_energy_loss_and_its_magnetic_part():
     np.testing.assert_allclose(result.magnetic.ravel(), expected[:, 4], rtol=0.03)
 
 
-@pytest.mark.parametrize("name", CRYSTALS)
+@pytest.mark.parametrize("name", [name for name in CRYSTALS if "image" not in name])  # those take minutes
 def test_a_perfect_crystal_gives_what_bloch_waves_do(name):
-    errors = against_exact(CRYSTALS[name], 400, {"name": "fast", "tolerance": 0.003})
-    assert errors.over(limits_of(0.015 if name in CUT_ATOMS else 0.01)) < 1
+    with beams_on_the_sphere():
+        errors = against_exact(CRYSTALS[name], 400, {"name": "fast", "tolerance": 0.003})
+    assert errors.over(limits_of(0.01)) < 1
+
+
+def test_4d_stem_is_that_of_the_whole_potential_in_thin_slices():
+    """Along [110] the two planes of AlN lie at different depths, which moves single pixels by 4%."""
+    keys = CRYSTALS["AlN, 4D-STEM"] | {"model": {"thermal": "absorbed"}}
+    keys |= {"crystal": keys["crystal"] | {"absorption": 0}}
+    job, steps = read_job(keys), 16
+    k, sides = wavenumber(2e5), np.array([4.982, 3.112 * 3**0.5, 3.112])
+    counts, lattice = (40, 40, steps), job.crystal.structure.lattice @ job.geometry.axes.T
+    axes = (2 * np.pi * np.fft.fftfreq(n, side / n) for n, side in zip(counts, sides, strict=True))
+    g = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    s2, dz = (g**2).sum(axis=-1) / (4 * np.pi) ** 2, sides[2] / steps
+    factors = sum(
+        elastic_factor(site.element, "mott-bethe", s2) * np.exp(-1.2 * s2 - 1j * g @ (place - [0, 0, dz / 2]))
+        for site in job.crystal.structure.sites
+        for place in site.position @ lattice + [[0, 0, 0], lattice[0]]
+    )
+    potential = (
+        np.fft.ifftn(factors, norm="forward").real * 2 * np.pi * lorentz_factor(2e5) / k / sides.prod()
+    )
+    transmissions, expected = np.exp(1j * dz * np.moveaxis(potential, 2, 0)), []
+    for point in job.points(np.arange(6)):
+        across = point[2:] + g[:, :, 0, :2]
+        x, y = np.moveaxis(across - point[:2], 2, 0) / k
+        half_step = np.exp(-1j * (across**2).sum(axis=2) * dz / (4 * k))
+        shifts = np.array([across @ [place, job.probe.y[0]] for place in job.probe.x])
+        waves = job.beam.cone.passes(x, y) * np.exp(1j * (job.probe.phase(x, y, k) - shifts))
+        for number in range(50 * steps):
+            waves = np.fft.fft2(np.fft.ifft2(waves * half_step) * transmissions[number % steps]) * half_step
+        expected.append(np.abs(waves[:, 0, 0]) ** 2 / job.beam.cone.area)
+    found = mpibloch.run(keys | {"method": {"name": "multislice"}}).intensity
+    np.testing.assert_allclose(found.ravel(), np.ravel(expected), atol=0.003 * np.max(expected))
 
 
 @pytest.mark.parametrize(
@@ -121,3 +151,17 @@ def test_the_mean_wave_and_the_arrangements_add_up_to_plain_frozen_phonons():
         found = intensity(job, arrangements=3, grid=2, phonon_grid=2).item()
         assert found == pytest.approx(value, abs=3 * error + 0.01 * value)
     assert datasets(job, terms="coherent")["intensity"].item() < 0.3 * value  # dark field is mostly diffuse
+
+
+def test_the_reported_noise_is_the_scatter_over_seeds(monkeypatch):
+    detector = {"kind": "elastic", "aperture_mrad": [40, 70]}
+    keys = {"probe": {"x": [0, 0.7, 1.4, 2.1]}, "model": FROZEN, "detector": detector}
+    job = job_with(BRIGHT_FIELD, beam=CONE, method={"name": "multislice", "tolerance": 0.15}, **keys)
+    values, reported = [], []
+    for seed in range(14):
+        monkeypatch.setattr("mpibloch.multislice.transmission.SEED", seed)
+        result = mpibloch.run(job)
+        values.append(result.intensity.ravel())
+        reported.append(result["errors/budget/phonons"])
+    true = np.sqrt(np.var(values, axis=0, ddof=1).mean() / np.mean(np.mean(values, axis=0) ** 2))
+    assert true == pytest.approx(np.sqrt(np.mean(np.square(reported))), rel=0.3)

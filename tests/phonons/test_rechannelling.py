@@ -83,7 +83,7 @@ def test_the_angles_hardly_depend_on_the_random_numbers(monkeypatch):
     job = changed(ZONE, edges=None, detector={"kind": "elastic", "x": 0, "y": 0, "aperture_mrad": [120, 200]})
     found = []
     for seed in range(3):
-        monkeypatch.setattr("mpibloch.phonons.multislice.SEED", seed)
+        monkeypatch.setattr("mpibloch.phonons.arrangement.SEED", seed)
         found.append(intensity(changed(job, sample={"thickness_nm": 2})).item())
     assert 0 < np.ptp(found) < 0.02 * found[0]
 
@@ -94,7 +94,7 @@ def test_slices_hold_the_crystal_at_any_orientation():
     cell = Supercell(medium, job.beam.energy)
     layers = cell.slices(cell.positions, 0.3, 300)
     counts = np.bincount(np.concatenate([points.atoms for points in layers]))
-    assert counts == pytest.approx(300 * cell.spacing * cell.area / cell.volume, rel=0.01)
+    assert counts == pytest.approx(300 * cell.spacing * cell.grid.area / cell.volume, rel=0.01)
     # A reflection normal to the beam sees every image of an atom in phase.
     g = np.array([1, -1, 0]) @ medium.geometry.reciprocal
     for points in layers[::37]:
