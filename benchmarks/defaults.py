@@ -243,6 +243,7 @@ def reference(simulation: Simulation, points: Floats, plan: Plan) -> Floats:
 
 
 def row(case: Case) -> list[str]:
+    case = case | {"method": {"name": "fast"}}  # a probe off the axis would get multislice
     start, job = time.process_time(), read_job(case)
     result = mpibloch.run(case)
     seconds = time.process_time() - start

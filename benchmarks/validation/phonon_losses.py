@@ -25,7 +25,7 @@ def background(keys: dict, arrangements: int) -> np.ndarray:
             [simulation.evaluate(points, plan, Share(n, shares))[0].ravel() for n in range(shares)]
         )
 
-    slicing = Slicing(grid=2, phonon_grid=2, arrangements=arrangements)
+    slicing = Slicing(phonon_grid=2, arrangements=arrangements)
     absorbed, coherent = (
         intensity(one, Plan(slicing=slicing, terms="coherent")) for one in ("absorbed", "rechannelled")
     )
@@ -123,7 +123,7 @@ CASES = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", type=int, default=range(len(CASES)), help="by their numbers")
-    parser.add_argument("--arrangements", type=int, default=16)
+    parser.add_argument("--arrangements", type=int, default=6)
     arguments = parser.parse_args()
     titles = "case", "background's share", "error without it", "error with it", "reported", "peer's noise"
     print_header("Energy losses against frozen phonons, rms over the positions", *titles)

@@ -33,7 +33,7 @@ CORE_LOSS = [
     "detector={aperture_mrad=30}",
     f'edges=[{{element="Ti", shell="L3", model="dipole", energy_ev={LOSS}}}]',
 ]
-CORE_LOSS_PLACES = [24, 28]  # on a Ti column, and between two columns
+CORE_LOSS_PLACES = list(range(24, 32))  # from a Ti column to between two columns
 
 
 def by_abtem(python: str, name: str, changes: list[str], scan: Any, folder: Path, **case: Any) -> Any:
@@ -103,7 +103,7 @@ def row(python: str, name: str, folder: Path) -> list[str]:
             ours.ravel()[CORE_LOSS_PLACES],
             found["values"].reshape(-1, len(CORE_LOSS_PLACES)).sum(axis=0),
         )
-        apart = abs(ours[1] / ours[0] / (theirs[1] / theirs[0]) - 1)
+        apart = distance(theirs[None] / theirs.mean(), ours[None] / ours.mean())
         needed, run = found["seconds"].sum() * 65 / len(theirs), f"{len(theirs)} of 65 places"
     else:
         if name == "column":  # it has a mirror through the iron, at the place 8

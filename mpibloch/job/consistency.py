@@ -121,8 +121,7 @@ def check_angles(
     k_in, k_out = wavenumber(beam.energy), wavenumber(beam.energy - loss)
 
     def corners(plane: Plane) -> Floats:
-        ends = [[x, y] for x in (plane.x.min(), plane.x.max()) for y in (plane.y.min(), plane.y.max())]
-        return np.array(ends) * geometry.scale(plane.unit)
+        return plane.corners * geometry.scale(plane.unit)
 
     swing = beam.precession + (sample.spreads.widest_tilt if sample else 0)
     waves = [("beam.tilt", corners(beam.tilt), k_in, beam.convergence + swing)]

@@ -17,6 +17,10 @@ class Plane:
     y: Floats
     unit: Literal["g", "mrad"]
 
+    @property
+    def corners(self) -> Floats:
+        return np.array([[x, y] for x in (self.x.min(), self.x.max()) for y in (self.y.min(), self.y.max())])
+
 
 @dataclass(frozen=True, eq=False)
 class Beam:

@@ -38,27 +38,32 @@ def is_supercell(experiment: Experiment) -> bool:
 
 
 def suits_multislice(experiment: Experiment) -> bool:
-    """A supercell does, and so does a pattern of many overlapping discs on a zone axis."""
     names_beams = not experiment.reflections.is_chosen or any(
         one.has_own_reflections and not one.amorphous for one in experiment.layers
     )
-    is_cheaper = not names_beams and (is_supercell(experiment) or _has_many_discs(experiment))
+    is_cheaper = not names_beams and (is_supercell(experiment) or _has_many_terms(experiment))
     return is_cheaper and not multislice_obstacle(experiment)
 
 
-def _has_many_discs(experiment: Experiment) -> bool:
-    cone = experiment.beam.cone
-    if experiment.edges or experiment.detector.shape or not cone or experiment.layers:
+def _has_many_terms(experiment: Experiment) -> bool:
+    """Bloch waves take a solve for each disc over a pixel of a pattern, and off a zone axis each oblique
+    reflection is a term of an edge's image."""
+    cone, spreads = experiment.beam.cone, experiment.sample.spreads
+    if not cone or experiment.layers or spreads.widest_tilt or experiment.beam.precession:
+        return False
+    is_image, is_pattern = (
+        experiment.edges and experiment.probe,
+        not (experiment.edges or experiment.detector.shape),
+    )
+    if not (is_image or is_pattern):
         return False
     from mpibloch.multislice.box import Box, area
     from mpibloch.multislice.specimen import specimen_of
 
-    box, spreads = Box.of(specimen_of(experiment), 1), experiment.sample.spreads
-    discs = cone.area * (experiment.geometry.wavenumber / (2 * np.pi)) ** 2 * area(box.sides)
+    box = Box.of(specimen_of(experiment), 1)
     is_zone_axis = box.is_exact and np.linalg.norm(box.sides, axis=1).max() < LONG_SIDE / 2
-    return bool(
-        is_zone_axis and discs > OVERLAPPING_DISCS and not (spreads.widest_tilt or experiment.beam.precession)
-    )
+    discs = cone.area * (experiment.geometry.wavenumber / (2 * np.pi)) ** 2 * area(box.sides)
+    return bool(not is_zone_axis if is_image else is_zone_axis and discs > OVERLAPPING_DISCS)
 
 
 def multislice_obstacle(experiment: Experiment) -> tuple[str, str] | None:
@@ -77,11 +82,7 @@ def multislice_obstacle(experiment: Experiment) -> tuple[str, str] | None:
             f"{thickest:g} nm is past the limit of multislice, {limits.THERMAL_NM:g} nm",
         )
     tilt, geometry = experiment.beam.tilt, experiment.geometry
-    corners = (
-        geometry.scale(tilt.unit)
-        / geometry.wavenumber
-        * np.array([[x, y] for x in (tilt.x.min(), tilt.x.max()) for y in (tilt.y.min(), tilt.y.max())])
-    )
+    corners = tilt.corners * geometry.scale(tilt.unit) / geometry.wavenumber
     cosine = (np.c_[corners, np.sqrt(1 - (corners**2).sum(axis=1))] @ geometry.normal).min()
     if (slant := math.degrees(math.acos(min(cosine, 1)))) > limits.SLICED_DEGREES:
         key = "sample.normal" if geometry.normal[2] < 1 else "beam.tilt"

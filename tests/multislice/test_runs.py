@@ -25,6 +25,8 @@ AMORPHOUS = {"side": "exit", "thickness_nm": 2, "amorphous": {"formula": "Fe2O3"
     [
         ({}, "fast"),
         (SCAN, "fast"),
+        (SCAN | {"beam": CONE | {"direction": [0, 1, 6]}}, "multislice"),
+        ({"beam": CONE | {"direction": [0, 1, 6]}}, "fast"),
         ({"crystal": iron((8, 1, 1))}, "fast"),  # a perfect crystal, in any cell
         ({"crystal": LONG}, "multislice"),
         ({"crystal": LONG, "reflections": {"count": 50}}, "fast"),
