@@ -107,9 +107,8 @@ class Subshell:
         q = momentum_grid(momentum, 12 * momentum + fastest)
         radius = dirac.orbital_radius(potential, n, l)
         self._grid = dirac.RadialGrid.reaching(potential, radius, q[-1] + fastest)
-        energy, self._core = dirac.bound_state(potential, self._grid, n, self._kappa)
+        self._core = dirac.bound_state(potential, self._grid, n, self._kappa)[1]
         self._bessels = spherical_bessels(self._highest_order(highest_energy), np.outer(self._grid.radius, q))
-        self.binding_energy = -energy * HARTREE
         self.q = q / BOHR_RADIUS
 
     def _highest_order(self, energy: float) -> int:

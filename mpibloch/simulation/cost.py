@@ -80,7 +80,7 @@ def prices(signal: Signal, beams: int, plan: Plan) -> dict[str, float]:
     return {kind: waves * price for kind, price in by_wave.items()} | {
         "disc sample": 2e-6 * size.foils,
         "pixel": 2e-8 * size.foils,
-        **dict.fromkeys(TIMED["slice"], 3e-8),  # of one grid point of a wave in frozen phonons
+        **dict.fromkeys(TIMED["slice"], 6e-9),  # of one grid point of a wave in frozen phonons
         "grain": 0.06,  # to set one up
     }
 

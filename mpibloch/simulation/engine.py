@@ -51,10 +51,8 @@ def _has_many_terms(experiment: Experiment) -> bool:
     cone, spreads = experiment.beam.cone, experiment.sample.spreads
     if not cone or experiment.layers or spreads.widest_tilt or experiment.beam.precession:
         return False
-    is_image, is_pattern = (
-        experiment.edges and experiment.probe,
-        not (experiment.edges or experiment.detector.shape),
-    )
+    is_image = experiment.edges and experiment.probe
+    is_pattern = not (experiment.edges or experiment.detector.shape)
     if not (is_image or is_pattern):
         return False
     from mpibloch.multislice.box import Box, area

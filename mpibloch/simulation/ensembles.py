@@ -13,6 +13,7 @@ from mpibloch import limits
 from mpibloch.arrays import Floats
 from mpibloch.errors import InputError
 from mpibloch.metering import Steps
+from mpibloch.methods.base import Choice
 from mpibloch.plan import WHOLE_WORK, Plan, Reuse, Share
 from mpibloch.setup import spreads
 from mpibloch.setup.experiment import Experiment
@@ -109,13 +110,11 @@ class OverThicknesses(Ensemble):
 
     keys = "sample.thickness_spread_nm and wedge_nm"
 
-    def __init__(self, experiment: Experiment, reuse: Reuse, make: Maker) -> None:
+    def __init__(self, experiment: Experiment, reuse: Reuse, make: Maker, choice: Choice) -> None:
         self._sample = sample = experiment.sample
         rest = replace(sample, spreads=replace(sample.spreads, thickness=0.0, wedge=0.0))
         super().__init__(make(replace(experiment, sample=rest), reuse))
-
-        choice, edges = self.signal.solver.choice, range(len(experiment.edges))
-        counters = [atom_counter(experiment, choice, edge) for edge in edges]
+        counters = [atom_counter(experiment, choice, edge) for edge in range(len(experiment.edges))]
 
         def member(level: int) -> tuple[Member, Floats]:
             """The member that has all the foils, and their weights as [edge, mean, foil]."""

@@ -115,7 +115,7 @@ class Simulation:
         """Each ensemble makes its members from an experiment that is without it."""
         spreads = experiment.sample.spreads
         if spreads.thickness or spreads.wedge:
-            return OverThicknesses(experiment, reuse, self._member)
+            return OverThicknesses(experiment, reuse, self._member, self.choice)
         if spreads.grains:
             from mpibloch.simulation.grains import OverGrains  # and with it SciPy's sparse matrices
 
