@@ -14,6 +14,7 @@ from mpibloch.setup.experiment import Experiment
 # Bloch waves cost about the cube of a cell's volume, and multislice its area.
 LONG_SIDE, LARGE_VOLUME = 20.0, 1200.0  # Å and Å³ of a supercell; a garnet's primitive cell has 950 Å³
 SCANNED_VOLUME = 170.0  # under a probe; a spinel's has 150 Å³
+ZONE_PLANES = 0.6  # Å between the lattice planes across a zone axis; iron's [111] has 0.83 and its [013] 0.45
 OVERLAPPING_DISCS = 4.0  # at one pixel of a pattern
 
 
@@ -59,9 +60,11 @@ def _has_many_terms(experiment: Experiment) -> bool:
     from mpibloch.multislice.specimen import specimen_of
 
     box = Box.of(specimen_of(experiment), 1)
-    is_zone_axis = box.is_exact and np.linalg.norm(box.sides, axis=1).max() < LONG_SIDE / 2
+    if is_image:
+        return not box.is_exact or box.planes[experiment.stack.main].step[2] < ZONE_PLANES
+    is_small = box.is_exact and np.linalg.norm(box.sides, axis=1).max() < LONG_SIDE / 2
     discs = cone.area * (experiment.geometry.wavenumber / (2 * np.pi)) ** 2 * area(box.sides)
-    return bool(not is_zone_axis if is_image else is_zone_axis and discs > OVERLAPPING_DISCS)
+    return bool(is_small and discs > OVERLAPPING_DISCS)
 
 
 def multislice_obstacle(experiment: Experiment) -> tuple[str, str] | None:

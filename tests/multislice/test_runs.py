@@ -26,6 +26,8 @@ AMORPHOUS = {"side": "exit", "thickness_nm": 2, "amorphous": {"formula": "Fe2O3"
         ({}, "fast"),
         (SCAN, "fast"),
         (SCAN | {"beam": CONE | {"direction": [0, 1, 6]}}, "multislice"),
+        (SCAN | {"beam": CONE | {"direction": [-1, 1, 8], "g": [1, 1, 0]}}, "multislice"),
+        (SCAN | {"beam": CONE | {"direction": [1, 1, 1], "g": [1, -1, 0]}}, "fast"),
         ({"beam": CONE | {"direction": [0, 1, 6]}}, "fast"),
         ({"crystal": iron((8, 1, 1))}, "fast"),  # a perfect crystal, in any cell
         ({"crystal": LONG}, "multislice"),
