@@ -1,6 +1,7 @@
 """Multislice against Bloch waves, against other multislice programs, and against a plain one written here."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from supercells import BRIGHT_FIELD, CONE, FROZEN, A, datasets, intensity, iron,
 import mpibloch
 from benchmarks.validation.multislice import against_exact, beams_on_the_sphere, perfect_crystals
 from mpibloch.constants import lorentz_factor, wavenumber
+from mpibloch.crystal.metric import lattice_of
 from mpibloch.crystal.scattering import elastic_factor
 from mpibloch.job.reader import read_job
 from mpibloch.signals.norms import limits_of, relative_errors
@@ -37,9 +39,25 @@ def test_frozen_phonons_give_the_energy_loss_and_its_magnetic_part():
 
 @pytest.mark.parametrize("name", [name for name in CRYSTALS if "image" not in name])  # those take minutes
 def test_a_perfect_crystal_gives_what_bloch_waves_do(name):
-    with beams_on_the_sphere():
+    with beams_on_the_sphere() if "4D-STEM" in name else nullcontext():
         errors = against_exact(CRYSTALS[name], 400, {"name": "fast", "tolerance": 0.003})
     assert errors.over(limits_of(0.01)) < 1
+
+
+def test_4d_stem_of_a_layered_crystal_is_that_of_bloch_waves_as_they_are():
+    """Its long period keeps the Laue zones near the Ewald sphere, where γ² is small."""
+    cell, job = [3.1, 3.4, 6.0, 82, 97, 104], CRYSTALS["triclinic, 4D-STEM"]
+    reciprocal = np.linalg.inv(lattice_of(cell)).T
+    sites = [
+        {"element": "Ti", "position": [0.1, 0.2, 0.45], "b_iso": 2},
+        {"element": "O", "position": [0.55, 0.4, 0.583], "b_iso": 2},
+    ]
+    job = job | {
+        "crystal": {"cell": cell, "sites": sites},
+        "sample": {"thickness_nm": 3 / np.linalg.norm(reciprocal[2])},
+        "beam": job["beam"] | {"direction": (reciprocal[2] @ reciprocal.T).tolist()},
+    }
+    assert against_exact(job, 400, {"name": "fast", "tolerance": 0.003}).over(limits_of(0.01)) < 1
 
 
 def test_4d_stem_is_that_of_the_whole_potential_in_thin_slices():
